@@ -1,0 +1,1 @@
+"""Reading tables, encoding their columns, and serving their rows as blocks."""

@@ -1,0 +1,124 @@
+"""A design matrix whose intercept and dummy columns are never stored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aidcore.backend.arrays import Array, HostArray, like, namespace
+from aidcore.backend.segments import segment_sum
+
+_EXPAND_UP_TO = 48  # columns; a narrower Gram matrix is quicker from BLAS than from counting codes
+
+
+@dataclass(frozen=True, slots=True)
+class Design:
+    """The features of some rows, acting as a rows × `width` matrix.
+
+    Factors are kept as codes: level 0 is the reference, and each other level stands for a dummy column.
+    Columns are stored as numbers first, then each factor's dummies; `order[j]` is the place of stored
+    column j in the matrix. An intercept comes before them all.
+    """
+
+    numbers: Array
+    codes: tuple[Array, ...] = ()
+    levels: tuple[int, ...] = ()
+    order: HostArray | None = None
+    intercept: bool = False
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.numbers)
+
+    @property
+    def count(self) -> int:
+        return int(self.numbers.shape[0])
+
+    @property
+    def width(self) -> int:
+        return int(self.intercept + self.numbers.shape[1] + sum(self.levels) - len(self.levels))
+
+    def with_intercept(self) -> Design:
+        return Design(self.numbers, self.codes, self.levels, self.order, True)
+
+    def with_numbers(self, numbers: Array) -> Design:
+        return Design(numbers, self.codes, self.levels, self.order, self.intercept)
+
+    def map(self, change: Callable[[Array], Array]) -> Design:
+        """Apply `change`, which picks or moves rows, to every stored array."""
+        codes = tuple(change(codes) for codes in self.codes)
+        return Design(change(self.numbers), codes, self.levels, self.order, self.intercept)
+
+    def __matmul__(self, coefficients: HostArray) -> Array:
+        """The product with a vector or a matrix on the host."""
+        slopes = coefficients[1:] if self.intercept else coefficients
+        if self.order is not None:
+            slopes = slopes[self.order]
+        start = self.numbers.shape[1]
+        product = self.numbers @ like(slopes[:start], self.numbers)
+        for codes, levels in zip(self.codes, self.levels, strict=True):
+            effects = np.zeros((levels, *slopes.shape[1:]))
+            effects[1:] = slopes[start : start + levels - 1]
+            product += self.xp.take(like(effects, product), codes, axis=0)
+            start += levels - 1
+        if self.intercept:
+            product += like(coefficients[:1], product)
+        return product
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """`weights @ matrix`, for a vector with an entry for each row or a stack of such vectors."""
+        xp = self.xp
+        parts = [weights @ self.numbers]
+        for codes, levels in zip(self.codes, self.levels, strict=True):
+            if weights.ndim == 1:
+                parts.append(segment_sum(weights, codes, levels)[1:])
+            else:
+                parts.append(xp.stack([segment_sum(row, codes, levels)[1:] for row in xp.unstack(weights)]))
+        return self._assemble(parts, xp.sum(weights, axis=-1, keepdims=True) if self.intercept else None)
+
+    def cluster_sums(self, labels: Array, count: int, weights: Array | None = None) -> Array:
+        """The weighted sum of the rows with each label in 0 … count − 1."""
+        xp = self.xp
+        weighted = self.numbers if weights is None else self.numbers * weights[:, None]
+        if weights is None:
+            weights = self._ones()
+        parts = [segment_sum(weighted, labels, count)]
+        for codes, levels in zip(self.codes, self.levels, strict=True):
+            cells = xp.astype(labels, xp.int64) * levels + xp.astype(codes, xp.int64)
+            parts.append(xp.reshape(segment_sum(weights, cells, count * levels), (count, levels))[:, 1:])
+        return self._assemble(parts, segment_sum(weights, labels, count)[:, None] if self.intercept else None)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        """`matrix.T @ diag(weights) @ matrix`, for weights that are not negative."""
+        xp = self.xp
+        if not self.codes or self.width <= _EXPAND_UP_TO:
+            matrix = self.dense() if weights is None else self.dense() * xp.sqrt(weights)[:, None]
+            return matrix.T @ matrix
+        if weights is None:
+            weights = self._ones()
+        parts = [self.weighted_sum(self.numbers.T * weights).T] if self.numbers.shape[1] else []
+        for codes, levels in zip(self.codes, self.levels, strict=True):
+            parts.append(self.cluster_sums(codes, levels, weights)[1:, :].T)
+        return self._assemble(parts, self.weighted_sum(weights)[:, None] if self.intercept else None)
+
+    def dense(self) -> Array:
+        """The matrix itself. It may be the stored array, so do not write to it."""
+        xp, parts = self.xp, [self.numbers]
+        for codes, levels in zip(self.codes, self.levels, strict=True):
+            dummies = codes[:, None] == xp.arange(1, levels, dtype=codes.dtype, device=codes.device)
+            parts.append(xp.astype(dummies, xp.float64))
+        return self._assemble(parts, self._ones()[:, None] if self.intercept else None)
+
+    def _ones(self) -> Array:
+        return self.xp.ones(self.count, dtype=self.xp.float64, device=self.numbers.device)
+
+    def _assemble(self, stored: Sequence[Array], intercept: Array | None) -> Array:
+        """Join results for the stored columns along their last axis, in the matrix's order."""
+        xp = self.xp
+        joined = stored[0] if len(stored) == 1 else xp.concat(stored, axis=-1)
+        if self.order is not None:
+            joined = xp.take(joined, like(np.argsort(self.order), joined), axis=joined.ndim - 1)
+        return joined if intercept is None else xp.concat([intercept, joined], axis=-1)

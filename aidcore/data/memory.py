@@ -1,0 +1,76 @@
+"""Rows held in one set of arrays, on the host or on a device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from aidcore.backend.arrays import HostArray
+from aidcore.backend.threads import spread
+from aidcore.data.block import Block, join
+from aidcore.data.rows import Annotation, Rows, Task, bring_home, combine
+
+_HOST_BLOCK = 2**18  # numbers: a block is read from memory once, and then reused from the cache
+_DEVICE_BLOCK = 2**25  # numbers: enough to hide the cost of launching kernels
+_WAVE = 64  # blocks whose summaries wait to be combined at one time
+
+
+def block_rows(block: Block) -> int:
+    """How many rows like these make a block of the best size for their device."""
+    per_row = block.features.numbers.shape[1] + len(block.features.codes) + 4
+    return int(max(2048, (_HOST_BLOCK if block.xp is np else _DEVICE_BLOCK) // per_row))
+
+
+class MemoryRows(Rows):
+    """`check`, if given, sees every row before a pass's task does, and raises for values that cannot be
+    fitted. It rides on the first pass, which saves reading the rows for it alone."""
+
+    def __init__(self, whole: Block, check: Callable[[Block], None] | None = None) -> None:
+        self._whole, self._check = whole, check
+        self.count = whole.count
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        pieces = -(-self.count // block_rows(self._whole))
+        if pieces <= 1:
+            return [self._whole]
+        size = -(-self.count // pieces)
+        return [self._whole.slice(begin, begin + size) for begin in range(0, self.count, size)]
+
+    def _scan(self, task: Task, annotations: Sequence[Annotation], keep: bool) -> tuple[Annotation, Any]:
+        shares, blocks = cast(Sequence[list[Any]], annotations), self._blocks
+        kept: list[Any] = []
+        total = None
+
+        def work(offset: int) -> tuple[Any, Any]:
+            index = len(kept) + offset
+            if self._check:
+                self._check(blocks[index])
+            return task(blocks[index], *(share[index] for share in shares))
+
+        while len(kept) < len(blocks):
+            count = min(_WAVE, len(blocks) - len(kept))
+            for stays, summary in spread(work, count) if self._whole.xp is np else [work(0)]:
+                kept.append(stays)
+                total = combine(total, summary)
+        self._check = None
+        return Annotation(kept), bring_home(total)
+
+    def _filter(self, task: Task) -> tuple[Rows, Any]:
+        blocks, summary = self._scan(task, (), keep=True)
+        return MemoryRows(join(cast(list[Block], blocks))), summary
+
+    def take(self, positions: HostArray) -> Rows:
+        taken = self._whole.take(self._whole.asarray(positions))
+        if self._check:
+            self._check(taken)
+        return MemoryRows(taken)
+
+    def collect(self) -> Block:
+        if self._check:
+            self._check(self._whole)
+            self._check = None
+        return cast(Block, bring_home(self._whole))

@@ -1,0 +1,146 @@
+"""The seam between the algorithms and wherever the rows are kept.
+
+A pass applies a function to every block and combines the small summaries that it returns: numbers and
+arrays are added, lists are concatenated, tuples are combined entry by entry, and None is passed over.
+The combined summary arrives on the host. A pass may run on other threads or machines, so its function
+must be pure, and must not hold a `Rows` or a `Run`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NewType, TypeAlias
+
+import numpy as np
+
+from aidcore.backend.arrays import Array, HostArray, to_host
+from aidcore.data.block import Block, join
+
+Annotation = NewType("Annotation", object)
+"""An array with an entry for each row, such as labels. It stays where the rows are."""
+
+Task: TypeAlias = Callable[..., tuple[Any, Any]]
+"""From a block and its share of some annotations, to what stays with the block and a summary."""
+
+Change: TypeAlias = Callable[[Block], Block]
+
+
+class Rows(ABC):
+    """All rows of a table, reachable only through passes."""
+
+    count: int
+
+    @abstractmethod
+    def _scan(self, task: Task, annotations: Sequence[Annotation], keep: bool) -> tuple[Annotation, Any]:
+        """Run `task` on every block. Return the arrays that stay, if `keep`, and the combined summary."""
+
+    @abstractmethod
+    def _filter(self, task: Task) -> tuple[Rows, Any]:
+        """Run `task` on every block. Return the blocks that it gives as new rows, and the summary."""
+
+    def reduce(self, summarise: Callable[..., Any], *annotations: Annotation) -> Any:
+        """One pass of `summarise(block, *annotations) -> summary`."""
+        return self._scan(partial(_summary_only, summarise), annotations, keep=False)[1]
+
+    def annotate(self, task: Task, *annotations: Annotation) -> tuple[Annotation, Any]:
+        """One pass of `task(block, *annotations) -> (array with an entry for each row, summary)`."""
+        return self._scan(task, annotations, keep=True)
+
+    def select(self, task: Task) -> tuple[Rows, Any]:
+        """One pass of `task(block) -> (smaller block, summary)`. The new rows stay where these are."""
+        return self._filter(task)
+
+    def view(self, change: Change) -> Rows:
+        """These rows as `change` alters each block, row for row. Nothing is stored."""
+        return _View(self, change)
+
+    def take(self, positions: HostArray) -> Rows:
+        """The rows at these sorted positions."""
+        return self.select(partial(_take, positions))[0]
+
+    def sample(self, count: int, seed: int) -> Rows:
+        """One row drawn from each of `count` equal stretches, so that sorted rows are covered evenly."""
+        return self if count >= self.count else self.take(_spread_positions(self.count, count, seed))
+
+    def collect(self) -> Block:
+        """All rows as one block on the host. Meant for samples and selections."""
+        return join(self.reduce(_whole))
+
+    @cached_property
+    def pilot(self) -> Block:
+        """A fixed sample of a thousand rows or more on the host, which shows shapes and typical sizes."""
+        first = self.sample(1000, 0).collect()
+        wanted = 10 * first.features.width
+        return first if wanted <= 1000 else self.sample(wanted, 0).collect()
+
+    @cached_property
+    def weight(self) -> float:
+        """The sum of all weights."""
+        return float(self.count if self.pilot.weights is None else self.reduce(_weight))
+
+
+class _View(Rows):
+    def __init__(self, source: Rows, change: Change) -> None:
+        self._source, self._change = source, change
+        self.count = source.count
+
+    def _scan(self, task: Task, annotations: Sequence[Annotation], keep: bool) -> tuple[Annotation, Any]:
+        return self._source._scan(partial(_changed, self._change, task), annotations, keep)
+
+    def _filter(self, task: Task) -> tuple[Rows, Any]:
+        return self._source._filter(partial(_changed, self._change, task))
+
+    def take(self, positions: HostArray) -> Rows:
+        return self._source.take(positions).view(self._change)
+
+    @cached_property
+    def pilot(self) -> Block:
+        return self._change(self._source.pilot)
+
+
+def combine(total: Any, summary: Any) -> Any:
+    """Two summaries as one."""
+    if total is None or summary is None:
+        return summary if total is None else total
+    if isinstance(total, tuple):
+        return tuple(combine(left, right) for left, right in zip(total, summary, strict=True))
+    return total + summary
+
+
+def bring_home(summary: Any) -> Any:
+    """A summary with all its arrays on the host."""
+    if summary is None or isinstance(summary, np.ndarray | np.generic | int | float | str):
+        return summary
+    if isinstance(summary, tuple | list):
+        return type(summary)(bring_home(part) for part in summary)
+    if isinstance(summary, Block):
+        return summary if summary.xp is np else summary.map(to_host, summary.start)
+    return to_host(summary)
+
+
+def _spread_positions(total: int, count: int, seed: int) -> HostArray:
+    edges = np.arange(count + 1) * total // count
+    return edges[:-1] + (np.random.default_rng(seed).random(count) * np.diff(edges)).astype(np.int64)
+
+
+def _summary_only(summarise: Callable[..., Any], block: Block, *annotations: Array) -> tuple[None, Any]:
+    return None, summarise(block, *annotations)
+
+
+def _changed(change: Change, task: Task, block: Block, *annotations: Array) -> tuple[Any, Any]:
+    return task(change(block), *annotations)
+
+
+def _take(positions: HostArray, block: Block) -> tuple[Block, None]:
+    begin, end = np.searchsorted(positions, [block.start, block.start + block.count])
+    return block.take(block.asarray(positions[begin:end] - block.start)), None
+
+
+def _whole(block: Block) -> list[Block]:
+    return [block]
+
+
+def _weight(block: Block) -> Array:
+    return block.xp.sum(block.weights)

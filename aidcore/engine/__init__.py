@@ -1,0 +1,1 @@
+"""Aggregate and iterative disaggregate: the loop, and what it works with."""

@@ -1,0 +1,204 @@
+"""Aggregate and iterative disaggregate (Park, arXiv 1703.04864, Algorithm 1)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from aidcore.backend.arrays import HostArray
+from aidcore.engine.blame import blame, fault
+from aidcore.engine.exchange import Disagreement, Request, Solution
+from aidcore.engine.ledger import Ledger, Outcome
+from aidcore.engine.measure import ROUNDING, Dissent, Measurement, measure, measure_clusters
+from aidcore.engine.model import Model
+from aidcore.engine.partition import Partition
+from aidcore.engine.run import Run
+
+_ACCURACIES = (1e-1, 1e-3, 1e-5)  # the solver's share of the tolerance, tightened when it is the obstacle
+
+
+def optimize(
+    run: Run,
+    model: Model,
+    *,
+    start: HostArray | None = None,
+    partition: Partition | None = None,
+    bound: float | None = None,
+    cutoff: float | None = None,
+) -> Outcome:
+    """Optimise `model` on the run's rows.
+
+    `start` is a guess, and `partition` replaces the clustering. `bound` is one that is already proved.
+    A minimum is given up, as `feasible`, once its bound reaches `cutoff`.
+    """
+    ledger = Ledger(run, maximize=model.maximize)
+    loop = _Loop(run, model, ledger, start)
+    if bound is not None:
+        ledger.prove(bound)
+    tied = False
+    with ledger:
+        partition = partition or loop.cluster()
+        while True:
+            solution = loop.solve(partition)
+            disagreement = loop.measure(partition, solution)
+            ledger.record(partition.clusters)
+            if loop.finished(disagreement) or ledger.limit:
+                break
+            if cutoff is not None and ledger.bound >= cutoff:
+                return replace(ledger.outcome(), partition=partition)
+            if disagreement:
+                partition = loop.split(disagreement)
+            elif not loop.tighten(solution):
+                break
+        tied = ledger.proved and loop.is_tied(partition, solution)
+    loop.keep_start()
+    return replace(ledger.outcome(), tied=tied, partition=partition)
+
+
+class _Loop:
+    """The steps of one loop, each with the checks that hold a plugin to its contract."""
+
+    def __init__(self, run: Run, model: Model, ledger: Ledger, start: HostArray | None) -> None:
+        self.run, self.model, self.ledger, self.start = run, model, ledger, start
+        self.accuracy = 0
+        self.start_measured = False
+
+    def cluster(self) -> Partition:
+        with blame(self.run.clustering):
+            labelling = self.run.clustering.cluster(self.run, self.model, self.start)
+            if labelling.point is not None:
+                self.start = labelling.point
+            return Partition.of(self.run.rows, labelling)
+
+    def solve(self, partition: Partition) -> Solution:
+        run, best = self.run, self.ledger.best
+        tolerance = run.tolerance * _ACCURACIES[self.accuracy]
+        request = Request(
+            tolerance=tolerance,
+            gap=tolerance * best.scale if best else None,
+            seconds=run.clock.remaining,
+            start=self._anchor(),
+            best=float(best.objective) if best else None,
+            seed=run.seed,
+        )
+        with blame(run.solver):
+            solution = run.solver.solve(partition.aggregate, self.model, request)
+            point = solution.point
+            if point is not None and (not np.isfinite(point).all() or self.model.contains(point) is False):
+                raise fault(run.solver, "returned a point that is not feasible")
+        return solution
+
+    def measure(self, partition: Partition, solution: Solution) -> Disagreement | None:
+        """Enter the solution in the ledger, and find the clusters that keep the gap open."""
+        ledger, model, point = self.ledger, self.model, solution.point
+        # Summing rows can only lower the loss, so an aggregate bounds a maximum only if it sums none.
+        bounds = not model.maximize or partition.clusters == self.run.rows.count
+        if point is None:
+            if bounds and solution.bound is not None:
+                self._prove(solution.bound)
+            return None
+        measurement, dissent = measure_clusters(self.run.rows, model, point, partition)
+        ledger.offer(point, measurement)
+        if bounds and (solution.gap is not None or solution.bound is not None):
+            self._prove(self._bound(partition, solution, point, measurement, dissent))
+        scale = (ledger.best or measurement).scale
+        mixed = dissent.shares > self.run.tolerance * scale / (4 * max(1, len(dissent.shares)))
+        if not mixed.any():
+            return None
+        if not ledger.proved:
+            self.keep_start()
+        anchor = self._anchor()
+        return Disagreement(
+            partition=partition,
+            mixed=mixed,
+            signs=dissent.signs,
+            dissenters=dissent.rows,
+            coefficients=model.coefficients(point),
+            anchor=model.coefficients(point if anchor is None else anchor),
+        )
+
+    def finished(self, disagreement: Disagreement | None) -> bool:
+        """A proof that leans on the allowance for rounding waits until no split could improve the fit."""
+        ledger = self.ledger
+        if ledger.best is None or not ledger.proved:
+            return False
+        return not disagreement or ledger.lead(ledger.bound) <= self.run.tolerance * ledger.best.scale
+
+    def split(self, disagreement: Disagreement) -> Partition:
+        rule, before = self.run.decluster, disagreement.partition
+        with blame(rule):
+            after = before.refined(self.run.rows, rule.split(self.run, disagreement))
+        if after.clusters <= before.clusters:
+            raise fault(rule, "split none of the clusters whose signs disagree")
+        return after
+
+    def tighten(self, solution: Solution) -> bool:
+        """All signs agree and the gap is still open: ask more of the solver, if that can help."""
+        self.accuracy += 1
+        proves = solution.gap is not None or solution.bound is not None
+        return (
+            proves
+            and solution.point is not None
+            and not self.model.maximize
+            and self.accuracy < len(_ACCURACIES)
+        )
+
+    def is_tied(self, partition: Partition, solution: Solution) -> bool:
+        """Whether the solver's rival optimum, or a point on the way to it, is as good on all rows."""
+        best, point, rival = self.ledger.best, solution.point, solution.rival
+        if best is None or point is None or rival is None or point is not self.ledger.point:
+            return False
+        if partition.clusters == self.run.rows.count:
+            return True
+        nearby = measure(self.run.rows, self.model, point + (rival - point) / 8)
+        return nearby.objective - best.objective <= best.rounding
+
+    def keep_start(self) -> None:
+        """Measure the guess, but only once it is needed: most loops end in their first round."""
+        if self.start is None or self.start_measured or self.ledger.proved:
+            return
+        self.start_measured = True
+        if self.model.contains(self.start):
+            self.ledger.offer(self.start, measure(self.run.rows, self.model, self.start))
+
+    def _anchor(self) -> HostArray | None:
+        return self.start if self.ledger.point is None else self.ledger.point
+
+    def _bound(
+        self,
+        partition: Partition,
+        solution: Solution,
+        point: HostArray,
+        measured: Measurement,
+        dissent: Dissent,
+    ) -> float:
+        """The solver's bound, as the objective less two gaps. No step subtracts one huge sum from another."""
+        if solution.gap is None:
+            assert solution.bound is not None
+            if not math.isfinite(solution.bound):
+                return solution.bound
+            value = partition.aggregate.objective(self.model, point)
+            gap = solution.bound - value if self.model.maximize else value - solution.bound
+            if gap < -max(1e-7 * value, measured.rounding):
+                raise fault(
+                    self.run.solver, f"claimed the bound {solution.bound!r}, but its point reaches {value!r}"
+                )
+        else:
+            gap = solution.gap
+        if self.model.maximize:
+            return measured.objective + max(gap, 0.0)
+        distance = (dissent.total + max(gap, 0.0)) * (1 + 4 * ROUNDING)
+        if dissent.rows:  # a point far from the best one was measured with more rounding
+            distance += max(0.0, measured.rounding - (self.ledger.best or measured).rounding)
+        return measured.objective - distance
+
+    def _prove(self, bound: float) -> None:
+        ledger = self.ledger
+        ledger.prove(bound)
+        if ledger.best and ledger.lead(ledger.bound) < -(10 * ledger.allowance + 1e-7 * ledger.best.scale):
+            reached = float(ledger.best.objective)
+            raise fault(
+                self.run.solver, f"claimed the bound {float(ledger.bound)!r}, but {reached!r} was reached"
+            )

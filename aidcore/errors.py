@@ -1,0 +1,63 @@
+"""The errors that aidcore raises, and help with wording them."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from aidcore.result import Result
+
+
+class AidError(Exception):
+    """The base of aidcore's errors. A message gives the cause, the place and the remedy."""
+
+
+class SpecError(AidError, ValueError):
+    """A spec or an option that cannot be run."""
+
+
+class DataError(AidError, ValueError):
+    """Data that cannot be read or fitted."""
+
+
+class DeviceError(AidError):
+    """A device or a cluster that cannot be used."""
+
+
+class PluginError(AidError):
+    """A plugin crashed or broke its contract: a bug in that plugin, not bad input."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a run. `result` holds the best fits found until then."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("interrupted; the best fit so far is in this exception's `result`")
+        self.result = result
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists some if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    if near:
+        return f"Did you mean {by_folded[near[0]]!r}?"
+    names = [repr(candidate) for candidate in by_folded.values()]
+    if not names:
+        return "There is none to choose from."
+    return f"Choose from {', '.join(names[:12])}{', …' if len(names) > 12 else '.'}"
+
+
+def require(module: str, *, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SpecError(
+            f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f"Install aidcore with the extra '{extra}': pip install \".[{extra}]\" in its checkout."
+        ) from error

@@ -1,0 +1,18 @@
+"""The one hook: a package lists its plugin classes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import pluggy
+
+from aidcore.plugin.contracts import Plugin
+
+hookspec = pluggy.HookspecMarker("aid")
+hookimpl = pluggy.HookimplMarker("aid")
+
+
+@hookspec
+def aid_plugins() -> Iterable[type[Plugin]]:
+    """Return the problems, clusterings, decluster rules and solvers that this package offers."""
+    raise NotImplementedError
