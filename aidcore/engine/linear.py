@@ -101,7 +101,7 @@ class LinearModel(Model):
         return None if self.callback else True
 
     def snap(self, point: HostArray) -> HostArray:
-        """`point` without a solver's rounding: exactly on its zeros, whole numbers and bounds, and in the ball."""
+        """`point` without a solver's rounding: on its zeros, whole numbers and bounds, and in the ball."""
         point = point.copy()
         if self.bounds is not None:
             point = np.clip(point, self.bounds[0][:, None], self.bounds[1][:, None])

@@ -1,0 +1,14 @@
+"""The largest inputs that aidcore takes. docs/limits.md explains each."""
+
+SPEC_BYTES = 4 * 2**20
+SPEC_DEPTH = 32
+EXPRESSION_CHARACTERS = 10_000
+COLUMNS = 20_000
+"""In a file."""
+ENCODED_COLUMNS = 10_000
+"""In the design matrix, where each level but the first is a column."""
+LEVELS = 5_000
+FITS = 1_000
+EXPANSION = 200
+"""How many times its size a compressed file may grow, once it has passed EXPANSION_FREE_BYTES."""
+EXPANSION_FREE_BYTES = 256 * 2**20
