@@ -7,6 +7,7 @@ from aidcore.data.design import Design
 from aidcore.data.rows import Rows
 from aidcore.data.table import Columns
 from aidcore.engine.exchange import Disagreement, Request, Solution
+from aidcore.engine.kmeans import kmeans
 from aidcore.engine.ledger import Ledger, Outcome
 from aidcore.engine.linear import Constraints, LinearModel
 from aidcore.engine.loop import optimize
@@ -53,6 +54,7 @@ __all__ = [
     "Solver",
     "Uncertainty",
     "hookimpl",
+    "kmeans",
     "measure",
     "optimize",
     "require",

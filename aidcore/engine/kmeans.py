@@ -1,0 +1,86 @@
+"""Lloyd's algorithm as passes over the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from aidcore.backend.arrays import Array, HostArray
+from aidcore.backend.segments import segment_sum
+from aidcore.data.block import Block
+from aidcore.data.rows import Rows
+from aidcore.engine.partition import Labelling
+
+_HOST_CELLS = 2**18  # distances that are held at one time
+_DEVICE_CELLS = 2**24
+_REACH = 1e6  # typical distances; rows further out are drawn in, so that squares keep their digits
+
+
+def kmeans(
+    rows: Rows, embed: Callable[[Block], Array], count: int, *, iterations: int = 1, seed: int = 0
+) -> Labelling:
+    """Label each row by the nearest of at most `count` centres.
+
+    `embed(block)` is block code that gives rows × coordinates. The centres start on distinct random
+    rows, and each of at most `iterations` passes moves them to their clusters' weighted means. The
+    labelling suits any rows with the same columns, so `rows` may be a sample.
+    """
+    centres = _first_centres(rows, embed, count, seed)
+    for _ in range(iterations):
+        sums, weights = rows.reduce(partial(_sums, centres))
+        means = sums[weights > 0] / weights[weights > 0, None]
+        if np.array_equal(means, centres.points):
+            break
+        centres = replace(centres, points=means)
+    return Labelling(partial(_labels, centres), len(centres.points))
+
+
+@dataclass(frozen=True, eq=False)
+class _Centres:
+    """Centres in coordinates that start at `origin` and count in `unit`s."""
+
+    embed: Callable[[Block], Array]
+    origin: HostArray
+    unit: float
+    points: HostArray
+
+    def pieces(self, block: Block) -> list[Block]:
+        size = max(64, (_HOST_CELLS if block.xp is np else _DEVICE_CELLS) // max(self.points.shape))
+        return [block.slice(begin, begin + size) for begin in range(0, block.count, size)] or [block]
+
+    def coordinates(self, block: Block) -> Array:
+        return block.xp.clip((self.embed(block) - block.asarray(self.origin)) / self.unit, -_REACH, _REACH)
+
+    def nearest(self, block: Block, coordinates: Array) -> Array:
+        # ‖x − c‖²/2 without ‖x‖²/2, which is the same for every centre
+        halves = block.asarray((self.points**2).sum(axis=1) / 2)
+        return block.xp.argmin(halves - coordinates @ block.asarray(self.points.T), axis=1)
+
+
+def _first_centres(rows: Rows, embed: Callable[[Block], Array], count: int, seed: int) -> _Centres:
+    points = np.asarray(embed(rows.sample(max(1000, 4 * count), seed).collect()))
+    origin = np.median(points, axis=0)
+    distances = np.abs(points - origin).max(axis=1, initial=0.0)
+    unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
+    distinct = np.unique(np.clip((points - origin) / unit, -_REACH, _REACH), axis=0)
+    return _Centres(embed, origin, unit, np.random.default_rng(seed).permutation(distinct)[:count])
+
+
+def _sums(centres: _Centres, block: Block) -> tuple[Array, Array]:
+    xp, count = block.xp, len(centres.points)
+    sums, weights = 0.0, 0.0
+    for piece in centres.pieces(block):
+        coordinates = centres.coordinates(piece)
+        labels = centres.nearest(piece, coordinates)
+        ones = xp.ones(piece.count, dtype=xp.float64, device=piece.device)
+        sums = sums + segment_sum(piece.weigh(coordinates), labels, count)
+        weights = weights + segment_sum(piece.weigh(ones), labels, count)
+    return sums, weights
+
+
+def _labels(centres: _Centres, block: Block) -> Array:
+    pieces = centres.pieces(block)
+    return block.xp.concat([centres.nearest(piece, centres.coordinates(piece)) for piece in pieces])
