@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
-from aidcore.errors import AidError, DataError, DeviceError, Interrupted, PluginError, SpecError
+from aidcore.errors import AidError, DataError, DeviceError, Interrupted, OutputError, PluginError, SpecError
 
 if TYPE_CHECKING:
     from aidcore.api import fit, solve
@@ -19,6 +19,7 @@ __all__ = [
     "DeviceError",
     "Fit",
     "Interrupted",
+    "OutputError",
     "PluginError",
     "Result",
     "Spec",

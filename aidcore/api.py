@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+import os
+from collections.abc import Mapping
 from typing import Any
 
-from aidcore.backend.threads import block_threads
 from aidcore.data.arrays import table_from_arrays
-from aidcore.data.table import Table
-from aidcore.engine.blame import blame
-from aidcore.engine.ledger import Round
-from aidcore.engine.run import Clock, Run
-from aidcore.errors import Interrupted
+from aidcore.errors import SpecError
+from aidcore.job import Job
 from aidcore.options import validate
-from aidcore.plan import Plan, make_plan
+from aidcore.plan import make_plan
 from aidcore.result import Result
-from aidcore.spec import InferenceSpec, RunSpec
+from aidcore.spec import InferenceSpec, RunSpec, Spec
 
 
-def solve(spec: Any) -> Result:
-    raise NotImplementedError
+def solve(spec: str | os.PathLike[str] | Mapping[str, Any] | Spec) -> Result:
+    """Run a spec: a TOML or JSON file, a dict of its sections, or a `Spec`.
+
+    `data.path` is relative to the spec's file, or else to the current folder.
+    Bad input raises an `AidError`. Ctrl-C raises `Interrupted`, which holds the best fits so far.
+    """
+    from aidcore.specfile import load_spec
+
+    return Job.of(load_spec(spec)).execute()
 
 
 def fit(
@@ -37,52 +40,24 @@ def fit(
     inference: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
-    """Fit arrays or data frames. Other keywords are the problem's options."""
-    settings = validate(RunSpec, run or {}, "run")
+    """Fit arrays or data frames, which are never changed. Other keywords are the problem's options.
+
+    `problem`, `clustering`, `decluster` and `solver` each take a kind, a plugin's class or instance, or a
+    dict of `kind` and options. `run` and `inference` take the keys of those sections of a spec.
+    `target`, `weights` and `inference["cluster"]` are arrays or, with a frame, names of its columns.
+    """
+    if "target" in options and target is None:
+        target = options.pop("target")
+    if "kind" in options:
+        raise SpecError("kind: give the problem as the first argument, not as a keyword.")
+    settings = validate(RunSpec, {} if run is None else run, "run")
+    groups = (
+        inference.get("cluster") if isinstance(inference, Mapping) else getattr(inference, "cluster", None)
+    )
+    if isinstance(inference, Mapping) and not isinstance(groups, str | None):
+        inference = {**inference, "cluster": "(array)"}
     errors = None if inference is None else validate(InferenceSpec, inference, "inference")
-    plan = make_plan({"kind": problem, **options}, clustering, decluster, solver, errors)
-    return execute(plan, table_from_arrays(features, target, weights), settings, errors)
-
-
-def execute(
-    plan: Plan,
-    table: Table,
-    settings: RunSpec,
-    inference: InferenceSpec | None,
-    progress: Callable[[Round], None] | None = None,
-) -> Result:
-    problem = plan.problem
-    run = Run(
-        rows=table.rows,
-        columns=table.columns,
-        clustering=plan.clustering,
-        decluster=plan.decluster,
-        solver=plan.solver,
-        tolerance=problem.tolerance(plan.solver) if settings.tolerance is None else settings.tolerance,
-        max_iterations=settings.max_iterations,
-        seed=settings.seed,
-        clock=Clock(settings.time_limit),
-        progress=progress,
-        warnings=list(table.warnings),
-    )
-    fits = []
-    with block_threads(settings.threads), blame(problem):
-        for found in problem.solve(run):
-            fits.append(found)
-            if inference and found.status == "optimal":
-                fits[-1] = replace(found, uncertainty=problem.infer(run, found, inference))
-            if run.clock.interrupted:
-                break
-    result = Result(
-        problem=problem.kind,
-        rows=table.count,
-        fits=tuple(fits),
-        warnings=tuple(run.warnings),
-        columns=table.columns,
-        spec={},
-        detected=table.detected,
-        device="cpu",
-    )
-    if run.clock.interrupted:
-        raise Interrupted(result)
-    return result
+    section = problem if isinstance(problem, Mapping) else {"kind": problem}
+    plan = make_plan({**section, **options}, clustering, decluster, solver, errors)
+    plan.check_target(target is not None, "target")
+    return Job(plan, settings, errors, table_from_arrays(features, target, weights, groups)).execute()

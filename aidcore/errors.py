@@ -28,6 +28,10 @@ class DeviceError(AidError):
     """A device or a cluster that cannot be used."""
 
 
+class OutputError(AidError):
+    """A file that cannot be written, or must not be."""
+
+
 class PluginError(AidError):
     """A plugin crashed or broke its contract: a bug in that plugin, not bad input."""
 
@@ -39,11 +43,14 @@ class Interrupted(KeyboardInterrupt):
         super().__init__("interrupted; the best fit so far is in this exception's `result`")
         self.result = result
 
+    def __reduce__(self) -> tuple[type[Interrupted], tuple[Result]]:
+        return type(self), (self.result,)
+
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists some if none is near."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
-    near = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    near = difflib.get_close_matches(name[:200].casefold(), by_folded, n=1)
     if near:
         return f"Did you mean {by_folded[near[0]]!r}?"
     names = [repr(candidate) for candidate in by_folded.values()]

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
 
 from aidcore.backend.arrays import HostArray
 from aidcore.data.table import Columns
 from aidcore.engine.ledger import Outcome, Round, Status
 from aidcore.errors import AidError
+
+if TYPE_CHECKING:
+    from aidcore.data.block import Block
+    from aidcore.plugin.contracts import Problem
+
+_ORDER = get_args(Status)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,8 +75,8 @@ class Fit:
             bound=None if outcome.bound is None else float(outcome.bound),
             gap=outcome.gap,
             coefficients=values,
-            names=tuple(names),
-            outputs=tuple(outputs),
+            names=_distinct(names),
+            outputs=_distinct(outputs),
             parameters=dict(parameters or {}),
             details=dict(details or {}),
             iterations=outcome.iterations,
@@ -80,6 +88,31 @@ class Fit:
     @property
     def standard_errors(self) -> HostArray | None:
         return None if self.uncertainty is None else self.uncertainty.standard_errors
+
+    @property
+    def label(self) -> str:
+        """Its parameters as text, such as "quantile 0.9"."""
+        shown = (f"{value:.10g}" if isinstance(value, float) else value for value in self.parameters.values())
+        return ", ".join(f"{name} {value}" for name, value in zip(self.parameters, shown, strict=True))
+
+    def __repr__(self) -> str:
+        label = f"{self.label}: " if self.label else ""
+        return f"<Fit {label}{self.status}, objective {self.objective}>"
+
+
+def _distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """A column that is itself called `intercept` must not hide the intercept where names are keys."""
+    taken = set(names)
+    if len(taken) == len(names):
+        return tuple(names)
+    distinct: dict[str, None] = {}
+    for name in names:
+        other, number = name, 1
+        while other in distinct or (number > 1 and other in taken):
+            number += 1
+            other = f"{name} ({number})"
+        distinct[other] = None
+    return tuple(distinct)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -95,11 +128,19 @@ class Result:
     """The spec with every default filled in."""
     detected: dict[str, Any]
     device: str
+    versions: dict[str, str] = field(default_factory=dict)
+    complete: bool = True
+    """False if the run was interrupted, so that fits may be missing."""
+    _problem: Problem | None = None
+    _sample: Block | None = None
+    """Some rows, for a report's pictures. Like `_problem`, it is not saved."""
 
     @property
     def status(self) -> Status:
-        """The worst of the fits'."""
-        return max((fit.status for fit in self.fits), key=get_args(Status).index, default="interrupted")
+        """The worst of the fits', or `interrupted`."""
+        if not self.complete or not self.fits:
+            return "interrupted"
+        return max((fit.status for fit in self.fits), key=_ORDER.index)
 
     @property
     def objective(self) -> float | None:
@@ -121,8 +162,43 @@ class Result:
     def standard_errors(self) -> HostArray | None:
         return self._only.standard_errors
 
+    def to_json(self) -> str:
+        """The result as strict JSON."""
+        from aidcore.resultfile import dumps
+
+        return dumps(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_json()` to a file, whole or not at all."""
+        from aidcore.outputs import write_text
+
+        write_text(Path(path), self.to_json(), keep=self._inputs())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        """Read what `save` or `aid solve --output` wrote."""
+        from aidcore.resultfile import load
+
+        return load(Path(path))
+
+    def __repr__(self) -> str:
+        found = f"objective {self.objective}" if len(self.fits) == 1 else f"{len(self.fits)} fits"
+        return f"<Result {self.problem} on {self.rows:,} rows: {self.status}, {found}>"
+
+    def _inputs(self) -> list[Path]:
+        """The files that the run read, as far as they still exist."""
+        from aidcore.data.load import source_files
+        from aidcore.data.spec import DataSpec
+
+        try:
+            return source_files(DataSpec(**self.spec["data"])) if "data" in self.spec else []
+        except AidError:
+            return []
+
     @property
     def _only(self) -> Fit:
+        if not self.fits:
+            raise AidError("This result holds no fit: its run was interrupted before it found one.")
         if len(self.fits) != 1:
             raise AidError(f"This result holds {len(self.fits)} fits. Choose one, as in result.fits[0].")
         return self.fits[0]

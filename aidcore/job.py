@@ -1,0 +1,184 @@
+"""One run, from its plan to its result."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import aidcore
+from aidcore.backend.threads import block_threads
+from aidcore.data.block import Block
+from aidcore.data.spec import DataSpec
+from aidcore.data.table import Columns, Table
+from aidcore.engine.blame import blame, fault
+from aidcore.engine.ledger import Round
+from aidcore.engine.run import Clock, Run
+from aidcore.errors import Interrupted
+from aidcore.options import resolved
+from aidcore.plan import Plan, make_plan
+from aidcore.result import Fit, Result
+from aidcore.spec import InferenceSpec, RunSpec, Spec
+
+_SAMPLE = 2000  # rows kept for a report's pictures
+
+
+@dataclass
+class Job:
+    """It keeps what has been found so far, so that `result` can be asked for at any moment."""
+
+    plan: Plan
+    settings: RunSpec
+    inference: InferenceSpec | None
+    source: DataSpec | Table
+    progress: Callable[[Round], None] | None = None
+    stage: str = "reading"
+    """Then "solving" and "inferring" by turns, and at last "done"."""
+    fits: list[Fit] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    _about: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, spec: Spec) -> Job:
+        plan = make_plan(spec.problem, spec.clustering, spec.decluster, spec.solver, spec.inference)
+        plan.check_target(bool(spec.data.targets), "data.target")
+        return cls(plan, spec.run, spec.inference, spec.data)
+
+    @property
+    def tolerance(self) -> float:
+        given = self.settings.tolerance
+        return self.plan.problem.tolerance(self.plan.solver) if given is None else given
+
+    @contextmanager
+    def table(self) -> Iterator[tuple[Table, str]]:
+        """The table, placed where the settings ask, and the name of that device."""
+        if isinstance(self.source, Table):
+            yield self.source, "cpu"
+            return
+        from aidcore.data.load import load_table
+
+        cluster = self.inference.cluster if self.inference else None
+        yield load_table(self.source, memory=self.settings.memory, cluster=cluster), "cpu"
+
+    def execute(self) -> Result:
+        """Run to the end, or raise `Interrupted` with what was found before Ctrl-C."""
+        try:
+            with self.table() as (table, device), block_threads(self.settings.threads):
+                self.warnings += table.warnings
+                self._about = {
+                    "rows": table.count,
+                    "columns": table.columns,
+                    "detected": table.detected,
+                    "device": device,
+                    "_sample": _sample(table),
+                }
+                self._solve(table)
+        except KeyboardInterrupt:
+            pass
+        if self.stage != "done":
+            raise Interrupted(self.result())
+        return self.result()
+
+    def result(self) -> Result:
+        unread = {"rows": 0, "columns": Columns(()), "detected": {}, "device": self.settings.device or "cpu"}
+        return Result(
+            problem=self.plan.problem.kind,
+            fits=tuple(self.fits),
+            warnings=(*self.warnings, *self._without_inference()),
+            spec=self._resolved(),
+            versions=_versions(self.plan),
+            complete=self.stage == "done",
+            _problem=self.plan.problem,
+            **(self._about or unread),
+        )
+
+    def _solve(self, table: Table) -> None:
+        plan, problem = self.plan, self.plan.problem
+        with blame(problem):
+            run = Run(
+                rows=table.rows,
+                columns=table.columns,
+                clustering=plan.clustering,
+                decluster=plan.decluster,
+                solver=plan.solver,
+                tolerance=self.tolerance,
+                max_iterations=self.settings.max_iterations,
+                seed=self.settings.seed,
+                clock=Clock(self.settings.time_limit),
+                progress=self.progress,
+                warnings=self.warnings,
+            )
+            self.stage = "solving"
+            for found in problem.solve(run):
+                if not isinstance(found, Fit):
+                    raise fault(problem, f"gave a {type(found).__name__} in place of a Fit")
+                self.fits.append(found)
+                if self.inference and found.status == "optimal" and not run.clock.interrupted:
+                    self.stage = "inferring"
+                    self.fits[-1] = replace(found, uncertainty=problem.infer(run, found, self.inference))
+                    self.stage = "solving"
+                if run.clock.interrupted:
+                    return
+        if run.clock.interrupted:
+            return
+        if not self.fits:
+            raise fault(problem, "gave no fit")
+        self.stage = "done"
+
+    def _without_inference(self) -> Iterator[str]:
+        for fit in self.fits if self.inference else ():
+            if fit.uncertainty is None and fit.coefficients is not None:
+                why = (
+                    "they hold only at a proved optimum" if fit.status != "optimal" else "the run was stopped"
+                )
+                yield f"No standard errors for the fit{f' with {fit.label}' if fit.label else ''}: {why}."
+
+    def _resolved(self) -> dict[str, Any]:
+        spec = {} if isinstance(self.source, Table) else {"data": resolved(self.source)}
+        spec |= {plugin.section: {"kind": plugin.kind, **resolved(plugin)} for plugin in self.plan.plugins}
+        spec["run"] = {"tolerance": self.tolerance, **resolved(self.settings)}
+        return spec | ({"inference": resolved(self.inference)} if self.inference else {})
+
+
+def _sample(table: Table) -> Block:
+    """A copy, so that a result neither keeps the caller's arrays alive nor changes with them."""
+    pilot = table.rows.pilot
+    step = -(-pilot.count // _SAMPLE) or 1
+    return pilot.map(lambda array: array[::step].copy())
+
+
+def _versions(plan: Plan) -> dict[str, str]:
+    versions = {"aidcore": aidcore.__version__, "python": sys.version.split()[0]}
+    for name in ("numpy", "scipy", "polars", "clarabel", "pyomo", "cupy", "distributed"):
+        if isinstance(version := getattr(sys.modules.get(name), "__version__", None), str):
+            versions[name] = version
+    if "highspy" in sys.modules:
+        versions |= _distribution("highspy")
+    for plugin in plan.plugins:
+        versions |= _offering().get(type(plugin).__module__.partition(".")[0], {})
+    return versions
+
+
+@cache
+def _distribution(name: str) -> dict[str, str]:
+    from importlib import metadata
+
+    try:
+        return {name: metadata.version(name)}
+    except metadata.PackageNotFoundError:
+        return {}
+
+
+@cache
+def _offering() -> dict[str, dict[str, str]]:
+    """For each package that offers plugins, its distribution and version."""
+    from importlib import metadata
+
+    return {
+        entry.module.partition(".")[0]: {entry.dist.name: entry.dist.version}
+        for entry in metadata.entry_points(group="aid")
+        if entry.dist
+    }
