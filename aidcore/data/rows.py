@@ -9,7 +9,7 @@ must be pure, and must not hold a `Rows` or a `Run`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, NewType, TypeAlias
 
@@ -80,6 +80,19 @@ class Rows(ABC):
         """The sum of all weights."""
         return float(self.count if self.pilot.weights is None else self.reduce(_weight))
 
+    @cached_property
+    def gram(self) -> HostArray:
+        """The features' weighted Gram matrix: estimated from the pilot if that has enough rows in every
+        direction, and otherwise exact, at the price of a pass."""
+        pilot = self.pilot
+        if pilot.count == self.count:
+            return np.asarray(_gram(pilot))
+        if not pilot.features.codes or min(np.bincount(c, minlength=n).min() for c, n in _factors(pilot)) > 3:
+            estimate: HostArray = _gram(pilot)
+            if _largest_leverage(pilot, estimate) < max(0.15, 2.5 * len(estimate) / pilot.count):
+                return estimate * (self.count / pilot.count)
+        return np.asarray(self.reduce(_gram))
+
 
 class _View(Rows):
     def __init__(self, source: Rows, change: Change) -> None:
@@ -144,3 +157,25 @@ def _whole(block: Block) -> list[Block]:
 
 def _weight(block: Block) -> Array:
     return block.xp.sum(block.weights)
+
+
+def _gram(block: Block) -> Array:
+    return block.features.gram(block.weights)
+
+
+def _factors(block: Block) -> Iterable[tuple[Array, int]]:
+    return zip(block.features.codes, block.features.levels, strict=True)
+
+
+def _largest_leverage(block: Block, gram: HostArray) -> float:
+    scales = np.sqrt(np.diag(gram))
+    if not scales.all():
+        return 1.0
+    try:
+        factor = np.linalg.cholesky(gram / scales / scales[:, None])
+    except np.linalg.LinAlgError:
+        return 1.0
+    if np.diag(factor).min(initial=1.0) < 1e-6:
+        return 1.0
+    whitened = block.features @ (np.linalg.inv(factor) / scales).T
+    return float(block.weigh(np.einsum("ij,ij->i", whitened, whitened)).max())

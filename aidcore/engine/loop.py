@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class _Loop:
             seed=run.seed,
         )
         with blame(run.solver):
-            solution = run.solver.solve(partition.aggregate, self.model, request)
+            solution = run.clock.wait_for(partial(run.solver.solve, partition.aggregate, self.model, request))
             point = solution.point
             if point is not None and (not np.isfinite(point).all() or self.model.contains(point) is False):
                 raise fault(run.solver, "returned a point that is not feasible")

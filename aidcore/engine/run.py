@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from aidcore.data.rows import Rows
 from aidcore.data.table import Columns
@@ -14,6 +14,8 @@ from aidcore.data.table import Columns
 if TYPE_CHECKING:
     from aidcore.engine.ledger import Round, Status
     from aidcore.plugin.contracts import Clustering, DeclusterRule, Solver
+
+T = TypeVar("T")
 
 
 class Clock:
@@ -34,6 +36,10 @@ class Clock:
         if self.interrupted:
             return "interrupted"
         return None if self.remaining else "time_limit"
+
+    def wait_for(self, work: Callable[[], T]) -> T:
+        """Call a solver. The command line's clock can walk away from one that Ctrl-C does not reach."""
+        return work()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,7 @@ from aidcore.errors import require, suggest
 from aidcore.options import Options
 from aidcore.plugin.contracts import Clustering, DeclusterRule, Plugin, Problem, Solver
 from aidcore.plugin.hookspecs import hookimpl
+from aidcore.plugin.lookup import create
 from aidcore.result import Fit, Uncertainty
 from aidcore.spec import InferenceSpec
 
@@ -53,6 +54,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Uncertainty",
+    "create",
     "hookimpl",
     "kmeans",
     "measure",

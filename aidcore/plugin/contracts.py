@@ -80,7 +80,7 @@ class Problem(Plugin):
         """Words for what its models will ask of `solver`, the clustering and the rule."""
 
     @abstractmethod
-    def defaults(self, solver: Solver | None) -> Mapping[str, str | Method]:
+    def defaults(self, solver: Solver | None) -> Mapping[str, str | Plugin]:
         """The `clustering`, `decluster` and `solver` to use where a spec names none.
 
         `solver` is the spec's, if it names one.

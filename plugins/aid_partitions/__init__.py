@@ -1,5 +1,6 @@
 """Clusterings and decluster rules."""
 
+from aid_partitions.band.clustering import BandClustering
 from aid_partitions.classical import GaussianMixture, Hierarchical, KMeans
 from aid_partitions.isolate import Isolate
 from aid_partitions.none import NoClustering
@@ -11,6 +12,7 @@ from aidcore.plugin import Plugin, hookimpl
 @hookimpl
 def aid_plugins() -> list[type[Plugin]]:
     return [
+        BandClustering,
         NoClustering,
         Isolate,
         ResidualKMeans,

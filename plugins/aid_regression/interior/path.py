@@ -1,0 +1,190 @@
+"""Mehrotra's predictor–corrector method on the bounded dual (Frisch–Newton).
+
+The residual is split as r = u − v, and the dual d has the slacks s = high − d and t = d − low. The path
+keeps s·u = t·v = μ while μ falls to zero. Slacks are stored rather than derived, so a far row's tiny
+slack keeps its digits. Each step solves one system with the matrix AᵀDA, where 1/D = u/s + v/t.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aid_regression.interior.cone import Cone
+from aid_regression.interior.program import Program
+from aidcore.plugin import HostArray
+
+_SIDES = np.array([[-1.0], [1.0]])  # how s and t change with d
+_TO_BOUNDARY = 0.9995
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A point x, and a feasible dual point given by its slacks."""
+
+    x: HostArray
+    slacks: HostArray
+    ball_dual: HostArray | None = None
+    rival: HostArray | None = None
+
+    def gap(self, program: Program, x: HostArray, excess: bool = False) -> float:
+        """How far the objective at x lies above the dual's. With `excess`, broken limits are charged for."""
+        residuals = program.residuals(x)
+        terms = np.where(residuals > 0, self.slacks[0], -self.slacks[1]) * residuals
+        if not excess:
+            limits = program.limits
+            terms[limits] = -self.duals(program)[limits] * residuals[limits]
+        gap = float(terms.sum())
+        if self.ball_dual is not None and program.ball is not None:
+            gap += float(np.linalg.norm(self.ball_dual) + self.ball_dual @ (program.ball * x))
+        return gap
+
+    def duals(self, program: Program) -> HostArray:
+        return duals(program, self.slacks)
+
+
+def duals(program: Program, slacks: HostArray) -> HostArray:
+    return np.where(slacks[0] < slacks[1], program.high - slacks[0], program.low + slacks[1])
+
+
+class Path:
+    """Starts exactly centred, at x, with a dual that is not yet feasible."""
+
+    def __init__(self, program: Program, x: HostArray, cautious: bool) -> None:
+        """A `cautious` start is far from every boundary: slower, but it cannot get stuck."""
+        self.program = program
+        self.widths = program.high - program.low
+        residuals = program.residuals(x)
+        self.mu = _first_mu(program, residuals, cautious)
+        self.cone = None
+        if program.ball is not None:
+            x = _inside_ball(program, x, residuals, self.mu)
+            residuals = program.residuals(x)
+            self.cone = Cone(program.ball * x, program.ball[:, None] * program.basis, self.mu)
+        self.origin, self.step = x, np.zeros(program.basis.shape[1])
+        pull = np.abs(residuals) * self.widths / self.mu
+        near = 2 * self.widths / (2 + pull + np.hypot(pull, 2))
+        self.slacks = np.where(residuals > 0, [near, self.widths - near], [self.widths - near, near])
+        self.parts = self.mu / self.slacks
+        self.infeasibility = 1.0
+        self._pairs = 2 * len(residuals) + (self.cone is not None)
+
+    @property
+    def x(self) -> HostArray:
+        return np.asarray(self.origin + self.program.basis @ self.step)
+
+    @property
+    def gap(self) -> float:
+        return self.mu * self._pairs
+
+    def advance(self) -> bool:
+        """Take one step. False if rounding allows no more."""
+        if not self._factor():
+            return False
+        slacks, parts = self.slacks, self.parts
+        balance = self.program.high - slacks[0]
+        _, slack_step, part_step, dual, primal = self._direction(balance, -parts, 0.0)
+        dual, primal = min(1.0, dual), min(1.0, primal)
+        reached = np.vdot(slacks + dual * slack_step, parts + primal * part_step)
+        if self.cone:
+            reached += (1 - dual) * self.cone.gap
+        mu = self.mu * min(1.0, max(reached / self.gap, 1e-3)) ** 2
+        step, slack_step, part_step, dual, primal = self._direction(
+            balance, (mu - dual * primal * slack_step * part_step) / slacks - parts, mu
+        )
+        if not math.isfinite(dual + primal + step.sum()):
+            return False
+        shorten = 0.99 if self.cone else _TO_BOUNDARY
+        dual, primal = min(1.0, shorten * dual), min(1.0, shorten * primal)
+        self.slacks, self.parts = slacks + dual * slack_step, parts + primal * part_step
+        self.step = self.step + primal * step
+        self.infeasibility *= 1 - dual
+        gap = float(np.vdot(self.slacks, self.parts))
+        if self.cone:
+            self.cone.advance(dual)
+            gap += self.cone.gap
+        self.mu = gap / self._pairs
+        return self.mu > 0
+
+    def certificate(self) -> Certificate | None:
+        """The present point, with the dual repaired to feasibility. None if it cannot be."""
+        program, slacks = self.program, self.slacks
+        if not self._factor():
+            return None
+        total = np.zeros_like(self.step)
+        for _ in range(4):
+            imbalance = program.whitened.T @ duals(program, slacks)
+            ball_dual = self.cone.repaired(total) if self.cone else None
+            if self.cone and ball_dual is not None:
+                imbalance += self.cone.rows[1:].T @ ball_dual
+            size = np.abs(duals(program, slacks)).sum() + 1e-3 * self.widths[: program.limits.start].sum()
+            if np.abs(imbalance).max(initial=0.0) <= 1e-13 * size:
+                return Certificate(self.x, slacks, ball_dual) if slacks.min() >= 0 else None
+            correction = self._solve(imbalance)
+            total += correction
+            slacks = slacks - _SIDES * (self.curvatures * (program.whitened @ correction))
+        return None
+
+    def _factor(self) -> bool:
+        from scipy.linalg import lapack
+
+        if self.cone and not self.cone.inside:
+            return False
+        self._ratios = self.parts / self.slacks
+        self.curvatures = 1 / (self._ratios[0] + self._ratios[1])
+        normal = self.program.gram(self.curvatures)
+        if self.cone:
+            normal += self.cone.linearise()
+        for ridge in (0.0, 1e-14, 1e-11):
+            self._cholesky, failed = lapack.dpotrf(
+                normal + np.diag(ridge * normal.diagonal()) if ridge else normal
+            )
+            if not failed:
+                self._potrs = lapack.dpotrs
+                return True
+        return False
+
+    def _solve(self, right: HostArray) -> HostArray:
+        return np.asarray(self._potrs(self._cholesky, right)[0])
+
+    def _direction(
+        self, balance: HostArray, aims: HostArray, mu: float
+    ) -> tuple[HostArray, HostArray, HostArray, float, float]:
+        """Newton's direction for y, the slacks and the parts, and the longest dual and primal steps."""
+        matrix = self.program.whitened
+        pull = self.curvatures * (aims[1] - aims[0])
+        right = (balance + pull) @ matrix
+        if self.cone:
+            right += self.cone.aim(mu)
+        step = self._solve(right)
+        slack_step = _SIDES * (pull - self.curvatures * (matrix @ step))
+        part_step = aims - self._ratios * slack_step
+        dual, primal = -float((slack_step / self.slacks).min()), -float((part_step / self.parts).min())
+        if self.cone:
+            dual = primal = max(dual, primal, self.cone.follow(step))
+        return step, slack_step, part_step, 1 / max(dual, 0.5), 1 / max(primal, 0.5)
+
+
+def _first_mu(program: Program, residuals: HostArray, cautious: bool) -> float:
+    losses = np.abs(residuals) * (program.high - program.low)
+    if cautious:
+        return float(losses.max()) or 1.0
+    losses = losses[: program.limits.start]
+    losses = losses[losses > 0]
+    return 0.5 * float(np.partition(losses, len(losses) // 2)[len(losses) // 2]) if len(losses) else 1.0
+
+
+def _inside_ball(program: Program, x: HostArray, residuals: HostArray, mu: float) -> HostArray:
+    """x, pulled in to where the central path would be, given how hard the loss pushes outwards."""
+    assert program.ball is not None
+    outward = np.where(program.ball > 0, x, 0.0)
+    norm = float(np.linalg.norm(program.ball * x))
+    if norm == 0:
+        return x
+    data = slice(program.limits.start)
+    slopes = np.where(residuals > 0, program.high, program.low)[data]
+    push = abs(float(slopes @ (program.matrix @ outward)[data])) / norm
+    margin = max(1e-6, mu / (2 * push + 4 * mu))
+    return x if norm <= 1 - margin else x - outward * (1 - (1 - margin) / norm)

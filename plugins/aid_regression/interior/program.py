@@ -1,0 +1,169 @@
+"""One target's aggregate in the form that the interior-point method solves.
+
+Minimise Σ max(high·r, low·r) over the residuals r = targets − matrix @ x. Its dual is to maximise
+targets·d with matrixᵀd = 0 and low ≤ d ≤ high. A lasso term is one more such row. So is a linear limit,
+with a slope of zero on its allowed side and a steep one beyond: that relaxes the problem, so bounds stay
+valid, and with a steep enough slope it has the same solution.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aidcore.plugin import HostArray, LinearModel
+
+_RANK = 1e-11  # directions that move the scaled rows less than this are rounding
+_WELL_CONDITIONED = 1e-4  # the least Cholesky pivot at which a Gram matrix can be trusted
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Rows are scaled to unit length, and the columns are the model's free coefficients."""
+
+    matrix: Any
+    targets: HostArray
+    low: HostArray
+    high: HostArray
+    limits: slice
+    """The rows that stand for bounds and constraints."""
+    pins: HostArray
+    """For each row, the one coefficient that it holds at a value when its residual is zero, or −1."""
+    pinned_at: HostArray
+    whitened: Any
+    """`matrix @ basis`, with independent and, unless sparse, orthonormal columns."""
+    basis: HostArray
+    """Maps a step in whitened coordinates to a step in the coefficients."""
+    ball: HostArray | None
+    """The ball is ‖ball · x‖ ≤ 1, entry by entry."""
+
+    def residuals(self, x: HostArray) -> HostArray:
+        return np.asarray(self.targets - self.matrix @ x)
+
+    def rows(self, positions: HostArray) -> HostArray:
+        """Some whitened rows, dense."""
+        rows = self.whitened[positions]
+        return rows if isinstance(rows, np.ndarray) else np.asarray(rows.toarray())
+
+    def gram(self, weights: HostArray) -> HostArray:
+        return _gram(self.whitened * np.sqrt(weights)[:, None])
+
+
+def build(features: HostArray, targets: HostArray, model: LinearModel, steepness: float) -> Program:
+    """`steepness` is the slope beyond a limit, in units of the sum of all other slopes."""
+    free = model.free
+    if len(free) < features.shape[1]:
+        features = features[:, free]
+    columns = _column_scales(features)
+    low, high = np.full(len(targets), -model.loss.below), np.full(len(targets), model.loss.above)
+    slopes = free >= model.intercept
+    parts = [(features, targets, low, high)]
+    if model.l1_penalty:
+        slope = np.full(slopes.sum(), model.l1_penalty)
+        parts.append((np.eye(len(free))[slopes], np.zeros(len(slope)), -slope, slope))
+    first_limit = sum(len(part[1]) for part in parts)
+    if model.bounds is not None or model.constraints is not None:
+        parts += _limit_rows(model)
+    matrix, values, low, high = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+
+    pins, pinned_at = np.full(len(values), -1), np.zeros(len(values))
+    single = len(targets) + np.flatnonzero(np.count_nonzero(matrix[len(targets) :], axis=1) == 1)
+    if len(single):
+        pins[single] = np.abs(matrix[single]).argmax(axis=1)
+        pinned_at[single] = values[single] / matrix[single, pins[single]]
+
+    scaled = _sparse_if_wide(matrix) * (1 / columns)
+    lengths = np.sqrt((scaled * scaled) @ np.ones(len(free)))
+    lengths[lengths == 0] = 1.0
+    scaled *= (1 / lengths)[:, None]
+    if not isinstance(scaled, np.ndarray):
+        scaled = scaled.tocsr()
+    low, high, limits = low * lengths, high * lengths, slice(first_limit, None)
+    if first_limit < len(values):
+        steep = steepness * ((high - low)[:first_limit].sum() or 1.0)
+        low[limits], high[limits] = np.sign(low[limits]) * steep, np.sign(high[limits]) * steep
+
+    ball = slopes / model.radius if model.radius else None
+    whitened, basis = _whiten(scaled, None if ball is None else slopes)
+    unscaled = scaled * columns
+    return Program(
+        unscaled if isinstance(unscaled, np.ndarray) else unscaled.tocsr(),
+        values / lengths,
+        low,
+        high,
+        limits,
+        pins,
+        pinned_at,
+        whitened,
+        basis / columns[:, None],
+        ball,
+    )
+
+
+def _limit_rows(model: LinearModel) -> list[tuple[HostArray, HostArray, HostArray, HostArray]]:
+    limits = model.linear_limits()
+    matrix, equal = limits.matrix[:, model.free], limits.lower == limits.upper
+    rows = []
+    for chosen, values, low, high in (
+        (equal, limits.lower, -1.0, 1.0),
+        (~equal & np.isfinite(limits.lower), limits.lower, 0.0, 1.0),
+        (~equal & np.isfinite(limits.upper), limits.upper, -1.0, 0.0),
+    ):
+        rows.append((matrix[chosen], values[chosen], np.full(chosen.sum(), low), np.full(chosen.sum(), high)))
+    return rows
+
+
+def _column_scales(features: HostArray) -> HostArray:
+    """Each column's typical size as a power of two. A median ignores far rows and large clusters' sums."""
+    if not len(features):
+        return np.ones(features.shape[1])
+    sample = np.sort(np.abs(features[:: max(1, len(features) // 40)]), axis=0)
+    zeros = np.count_nonzero(sample == 0, axis=0)
+    scales = sample[(zeros + len(sample) - 1) // 2, np.arange(features.shape[1])]
+    for column in np.flatnonzero(scales == 0):
+        values = features[:, column]
+        scales[column] = np.median(np.abs(values[values != 0])) if values.any() else 1.0
+    return np.asarray(np.exp2(np.round(np.log2(scales))))
+
+
+def _sparse_if_wide(matrix: HostArray) -> Any:
+    if matrix.shape[1] < 128 or np.count_nonzero(matrix) > 0.05 * matrix.size:
+        return matrix
+    from scipy.sparse import csr_array
+
+    return csr_array(matrix)
+
+
+def _gram(matrix: Any) -> HostArray:
+    gram = matrix.T @ matrix
+    return gram if isinstance(gram, np.ndarray) else np.asarray(gram.toarray())
+
+
+def _whiten(matrix: Any, in_ball: HostArray | None) -> tuple[Any, HostArray]:
+    """A basis of the steps that change anything, and the rows in that basis."""
+    from scipy.linalg import lapack, qr, solve_triangular
+
+    gram, width = _gram(matrix), matrix.shape[1]
+    if width == 0:
+        return matrix, np.empty((0, 0))
+    norms = np.sqrt(gram.diagonal())
+    norms = np.where(norms > 0, norms, 1.0)
+    gram = gram / norms / norms[:, None]
+    if in_ball is not None:  # a step that no row notices still moves within the ball
+        gram += np.diag(1e-6 * in_ball)
+    factor, failed = lapack.dpotrf(gram)
+    if not failed and factor.diagonal().min() > _WELL_CONDITIONED:
+        if not isinstance(matrix, np.ndarray):
+            return (matrix * (1 / norms)).tocsr(), np.diag(1 / norms)
+        basis = lapack.dtrtri(factor)[0] / norms[:, None]
+        return matrix @ basis, basis
+
+    matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    stacked = matrix / norms if in_ball is None else np.vstack([matrix / norms, np.diag(1e-3 * in_ball)])
+    factor, order = qr(stacked, mode="r", pivoting=True, check_finite=False)
+    rank = int(np.count_nonzero(np.abs(factor.diagonal()) > _RANK))
+    basis = np.zeros((width, rank))
+    basis[order[:rank]] = solve_triangular(factor[:rank, :rank], np.eye(rank)) / norms[order[:rank], None]
+    return matrix @ basis, basis

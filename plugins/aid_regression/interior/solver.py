@@ -1,0 +1,166 @@
+"""The solver plugin."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+from pydantic import Field
+
+from aid_regression.interior.path import Certificate, Path
+from aid_regression.interior.program import Program, build
+from aid_regression.interior.vertex import finish
+from aidcore.plugin import Aggregate, HostArray, LinearModel, Model, Request, Solution, Solver
+
+_STEPS = 80
+_STEEPNESS = (4.0, 1e3, 1e6, 1e9)
+
+
+class InteriorPoint(Solver):
+    """A dense Frisch–Newton method that ends on a vertex. It takes every convex linear model."""
+
+    kind = "interior-point"
+    handles = frozenset({"linear", "l1_penalty", "bounds", "constraints", "radius", "several targets"})
+
+    tolerance: float | None = Field(None, gt=0, lt=1)
+    """The relative gap at which to stop on each aggregate. By default, what the run's tolerance needs."""
+
+    def solve(self, aggregate: Aggregate, model: Model, request: Request) -> Solution:
+        assert isinstance(model, LinearModel) and aggregate.targets is not None
+        if self.tolerance:
+            request = replace(request, tolerance=self.tolerance, gap=None)
+        if model.radius == 0:
+            support = np.isin(np.arange(len(model.names)), model.free[model.free < model.intercept])
+            model = replace(model, radius=None, support=support)
+        outputs = aggregate.targets.shape[1]
+        start = np.zeros((len(model.names), outputs)) if request.start is None else request.start
+        deadline = time.perf_counter() + request.seconds
+        solutions = []
+        with np.errstate(all="ignore"):  # a step that overflows is noticed and dropped
+            for targets, x in zip(aggregate.targets.T, start.T, strict=True):
+                solutions.append(_solve_target(aggregate.features, targets, model, x, request, deadline))
+                if outputs == 1 or solutions[-1].point is None:
+                    return solutions[-1]
+        gaps = [solution.gap for solution in solutions if solution.gap is not None]
+        point = np.hstack([solution.point for solution in solutions if solution.point is not None])
+        return Solution(point, gap=sum(gaps) if len(gaps) == outputs else None)
+
+
+def _solve_target(
+    features: HostArray,
+    targets: HostArray,
+    model: LinearModel,
+    start: HostArray,
+    request: Request,
+    deadline: float,
+) -> Solution:
+    def expanded(x: HostArray) -> HostArray:
+        point = np.zeros((len(model.names), 1))
+        point[model.free, 0] = x
+        return point
+
+    x = start[model.free]
+    for steepness in _STEEPNESS:
+        program = build(features, targets, model, steepness)
+        x, certificate = _solve_program(program, x, request, deadline)
+        point = model.snap(expanded(x))
+        if model.contains(point) is not False and _meets_limits(program, x, certificate):
+            if certificate is None:
+                return Solution(point)
+            rival = None if certificate.rival is None else expanded(certificate.rival)
+            return Solution(point, gap=certificate.gap(program, point[model.free, 0]), rival=rival)
+        if steepness == _STEEPNESS[0] and _is_infeasible(features, model, x):
+            return Solution(None, bound=math.inf)
+    return Solution(point if model.contains(point) is not False else None)
+
+
+def _meets_limits(program: Program, x: HostArray, certificate: Certificate | None) -> bool:
+    """A limit is broken only where its slope was too gentle, and then its dual has reached that slope."""
+    limits = program.limits
+    if certificate is None or limits.start == len(program.targets):
+        return True
+    steep = np.maximum(program.high, -program.low)[limits]
+    if (np.abs(certificate.duals(program)[limits]) < 0.999 * steep).all():
+        return True
+    return _breach(program, x) <= 0
+
+
+def _breach(program: Program, x: HostArray) -> float:
+    """By how much the limits are broken beyond rounding, in units of their slopes."""
+    limits = program.limits
+    residuals = program.residuals(x)[limits]
+    noise = 1e-11 * (np.abs(program.targets) + abs(program.matrix) @ np.abs(x))[limits]
+    slopes = np.where(residuals > 0, program.high[limits], -program.low[limits])
+    return float(slopes @ np.maximum(np.abs(residuals) - noise, 0.0))
+
+
+def _is_infeasible(features: HostArray, model: LinearModel, x: HostArray) -> bool:
+    """Whether the least total breach of the limits is provably above zero."""
+    program = build(features[:0], np.empty(0), replace(model, l1_penalty=0.0), 1.0)
+    x, certificate = _solve_program(program, x, Request(tolerance=1e-6), math.inf)
+    return certificate is not None and _breach(program, x) > 2 * abs(certificate.gap(program, x, excess=True))
+
+
+def _solve_program(
+    program: Program, x: HostArray, request: Request, deadline: float
+) -> tuple[HostArray, Certificate | None]:
+    """Follow the path; if it ends short, go again from there, which also sheds the first start's rounding."""
+    residuals = program.residuals(x)
+    if program.basis.shape[1] == 0:
+        widths = program.high - program.low
+        return x, Certificate(x, np.array([widths * (residuals <= 0), widths * (residuals > 0)]))
+    best, best_gap = None, math.inf
+    for attempt in range(4):
+        path = Path(program, x, cautious=attempt % 2 == 1)
+        certificate, enough = _follow(path, request, deadline)
+        if certificate is not None:
+            gap = certificate.gap(program, certificate.x, excess=True)
+            if gap < best_gap:
+                best, best_gap, x = certificate, gap, certificate.x
+        elif best is None and np.isfinite(path.x).all():
+            x = path.x
+        if enough or time.perf_counter() > deadline:
+            return (x, best) if certificate is None or not enough else (certificate.x, certificate)
+    return x, best
+
+
+def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate | None, bool]:
+    """The best certificate on this path, and whether it is as good as was asked for."""
+    program, first_mu = path.program, path.mu
+    data = slice(program.limits.start or None)
+    typical_width = float(np.median(path.widths[data]))
+    far = 1e5 * first_mu / typical_width
+    best, try_vertex_at = None, 1e-5 * first_mu
+    for _ in range(_STEPS):
+        if not path.advance() or time.perf_counter() > deadline:
+            break
+        if path.infeasibility > 1e-6:
+            continue
+        if path.mu <= try_vertex_at:
+            try_vertex_at = path.mu / 10
+            # Residuals that will vanish are now about μ, and the others stay put: `reach` lies between.
+            sizes = (path.parts[0] + path.parts[1])[data]
+            reach = max(float(np.median(sizes)), math.sqrt(path.mu * first_mu) / typical_width)
+            if vertex := finish(path, reach):
+                return vertex, True
+        objective = 0.5 * float(path.widths[data] @ np.minimum(path.parts[0] + path.parts[1], far)[data])
+        wanted = request.tolerance * objective * _balance(program) if request.gap is None else request.gap
+        # Without a binding ball the end is a vertex, which is worth a few more steps.
+        binding = path.cone is not None and path.cone.dual[0] > 1e3 * path.mu
+        if path.gap <= (wanted if binding or request.tolerance > 1e-8 else 1e-6 * wanted):
+            best = path.certificate() or best
+            if best:
+                return best, True
+        if path.mu < 1e-17 * first_mu:
+            break
+    return path.certificate() or best, False
+
+
+def _balance(program: Program) -> float:
+    """An extreme quantile's objective is this much smaller than the sum of its residuals suggests."""
+    if not program.limits.start:
+        return 1.0
+    low, high = -program.low[0], program.high[0]
+    return float(max(2 * min(low, high) / (low + high), 1e-3))

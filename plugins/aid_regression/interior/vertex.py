@@ -1,0 +1,113 @@
+"""From a point near the end of the central path to an exact vertex, and the dual point that proves it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from aid_regression.interior.path import Certificate, Path, duals
+from aid_regression.interior.program import Program
+from aidcore.plugin import HostArray
+
+_INDEPENDENT = 1e-9  # of a row's length
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+def finish(path: Path, reach: float) -> Certificate | None:
+    """Guess that the rows within `reach` of the fit are on it. None unless that proves an optimum."""
+    from scipy.linalg import lapack
+
+    program, x = path.program, path.x
+    width = program.basis.shape[1]
+    closeness = path.slacks.min(axis=0) / np.minimum(path.widths, np.median(path.widths))
+    closeness = np.minimum(closeness, 1.0) * reach / (path.parts[0] + path.parts[1])
+    on_fit = np.flatnonzero(closeness > 1)
+    chosen, rival = on_fit, None
+    factors = lapack.dgetrf(program.rows(chosen))[:2] if len(chosen) == width else None
+    if factors is None or np.abs(factors[0].diagonal()).min() < _INDEPENDENT * np.abs(factors[0]).max():
+        found = _walk_to_vertex(program, x, on_fit)
+        if found is None:
+            return None
+        chosen, rival = found
+        factors = lapack.dgetrf(program.rows(chosen))[:2]
+    rows, targets = program.matrix[chosen], program.targets[chosen]
+    for _ in range(2):  # the second solve removes the first one's rounding
+        x = x + program.basis @ lapack.dgetrs(*factors, targets - rows @ x)[0]
+    if not np.isfinite(x).all() or (program.ball is not None and np.linalg.norm(program.ball * x) > 1):
+        return None
+
+    residuals = program.residuals(x)
+    zero = np.zeros(len(residuals), dtype=bool)
+    zero[chosen] = True
+    if len(on_fit) > width or rival is not None:
+        noise = np.abs(program.targets) + abs(program.matrix) @ np.abs(x)
+        zero |= np.abs(residuals) <= 64 * _EPSILON * (noise + noise[chosen].max()) + 1e-9 * reach
+    slacks = _dual_slacks(path, residuals, zero, chosen, factors)
+    if slacks is None:
+        return None
+    pinned = np.flatnonzero(zero & (program.pins >= 0))
+    x[program.pins[pinned]] = program.pinned_at[pinned]
+    if rival is not None and np.abs(program.residuals(rival) - residuals).max() <= 1e-3 * reach:
+        rival = None
+    return Certificate(x, slacks, rival=rival)
+
+
+def _walk_to_vertex(
+    program: Program, x: HostArray, on_fit: HostArray
+) -> tuple[HostArray, HostArray | None] | None:
+    """Independent rows that fix a vertex. If those on the fit are too few, the optimum is a face: then
+    also the point of that face from which the walk to its corner began."""
+    from scipy.linalg import qr, solve_triangular
+
+    width = program.basis.shape[1]
+    if len(on_fit):
+        frame, factor, order = qr(program.rows(on_fit).T, pivoting=True, check_finite=False)
+        rank = int(np.count_nonzero(np.abs(factor.diagonal()) > _INDEPENDENT * abs(factor[0, 0])))
+        chosen = list(on_fit[order[:rank]])
+    else:
+        frame, factor, rank, chosen = np.eye(width), np.empty((0, 0)), 0, []
+    if rank == width:
+        return np.array(chosen), None
+    if rank:
+        off = program.residuals(x)[chosen]
+        x = x + program.basis @ (frame[:, :rank] @ solve_triangular(factor[:rank, :rank], off, trans="T"))
+
+    residuals, free = program.residuals(x), frame[:, rank:]
+    while free.shape[1]:
+        rates = program.whitened @ free[:, 0]
+        moving = np.flatnonzero(np.abs(rates) > _INDEPENDENT * np.abs(rates).max())
+        if not len(moving):
+            return None
+        times = residuals[moving] / rates[moving]
+        first = np.abs(times).argmin()
+        residuals = residuals - times[first] * rates
+        chosen.append(moving[first])
+        # A reflection that leaves one direction fewer, all keeping the new row's residual at zero.
+        normal = program.rows(moving[first : first + 1])[0] @ free
+        normal[0] += np.copysign(np.linalg.norm(normal), normal[0])
+        free = free[:, 1:] - np.outer(free @ normal, normal[1:] * (2 / (normal @ normal)))
+    return np.array(chosen), x
+
+
+def _dual_slacks(
+    path: Path, residuals: HostArray, zero: HostArray, chosen: HostArray, factors: tuple[HostArray, HostArray]
+) -> HostArray | None:
+    """Rows off the fit have their dual at a limit; those on it must balance them without passing one."""
+    from scipy.linalg import lapack
+
+    program = path.program
+    dual = np.where(residuals > 0, program.high, program.low)
+    if np.count_nonzero(zero) > len(chosen):
+        # Ties leave a choice. Stay near the path's, and move the rows with the most room the most.
+        tied = np.flatnonzero(zero)
+        dual[tied] = duals(program, path.slacks)[tied]
+        room = np.minimum(path.slacks.min(axis=0)[tied], np.abs(dual).sum())
+        normal = program.gram(np.bincount(tied, room**2, len(dual)))
+        normal += np.diag(1e-14 * normal.diagonal() + 1e-300)
+        _, correction, failed = lapack.dposv(normal, dual @ program.whitened)
+        if not failed:
+            dual[tied] -= room**2 * (program.whitened @ correction)[tied]
+        dual = np.clip(dual, program.low, program.high)
+    dual[chosen] = 0.0
+    dual[chosen] = -lapack.dgetrs(*factors, dual @ program.whitened, trans=1)[0]
+    slacks = np.array([program.high - dual, dual - program.low])
+    return np.maximum(slacks, 0.0) if slacks.min() >= -1e-12 * np.abs(dual).sum() else None

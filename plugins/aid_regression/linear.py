@@ -1,0 +1,146 @@
+"""What `regression`, `subset` and `sphere` have in common: options in, one linear model for each fit out."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
+
+from aid_regression.conditioning import Conditioned, condition, redundant_columns
+from aid_regression.options import Coefficients, Constraint, Level, NotNegative, OneOrMore, Range, listed
+from aid_regression.targets import solve_each_target
+from aidcore import DataError, SpecError
+from aidcore.plugin import Fit, HostArray, LinearModel, Loss, Outcome, Plugin, Problem, Run, Solver, create
+
+
+class LinearProblem(Problem):
+    quantile: OneOrMore[Level] | None = None
+    """Minimise the check loss at this level, or at each of a list. By default, the sum of absolute errors."""
+    intercept: bool = True
+    """Whether to fit an intercept. It is never penalised, counted or inside the ball."""
+    l1_penalty: OneOrMore[NotNegative] = 0.0
+    """The lasso's multiplier of Σ|coefficient|, or a list of them."""
+    bounds: dict[str, Range] = Field(default_factory=dict)
+    """Limits on coefficients, by name."""
+    constraints: list[Constraint] = Field(default_factory=list)
+    """Limits on weighted sums of coefficients."""
+    integer: list[str] = Field(default_factory=list)
+    """The coefficients that must be whole numbers."""
+    callback: SkipJsonSchema[Callable[[Any], None] | None] = None
+    """From Python only: a function that adds variables and constraints to a Pyomo model."""
+
+    def needs(self, solver: Solver) -> frozenset[str]:
+        return self._restrictions() | {"linear"}
+
+    def defaults(self, solver: Solver | None) -> Mapping[str, str | Plugin]:
+        restrictions = self._restrictions()
+        choice: str | Plugin = "interior-point"
+        if restrictions & {"integer", "callback"}:
+            if "radius" in restrictions:
+                choice = create("solver", "pyomo", backend="scip")
+            else:
+                choice = "pyomo" if self.callback else "highs"
+        # A band lies around the optimum of a convex problem, and is too large for a search to solve on.
+        if (self.needs(solver) if solver else restrictions) & {"integer", "callback", "size"}:
+            return {"clustering": "residual-kmeans", "decluster": "modal-sign", "solver": choice}
+        return {"clustering": "band", "decluster": "isolate", "solver": choice}
+
+    def tolerance(self, solver: Solver) -> float:
+        return 1e-7 if self.needs(solver) & {"integer", "callback", "size", "radius"} else 1e-9
+
+    def solve(self, run: Run) -> Iterator[Fit]:
+        base, conditioned = self._prepare(run)
+        run = replace(run, rows=conditioned.rows)
+        outputs = run.columns.targets if len(run.columns.targets) > 1 else ()
+        grid, start = self._grid(), None
+        redundant: HostArray | None = None
+        for values in itertools.product(*grid.values()):
+            parameters = dict(zip(grid, values, strict=True))
+            model = self._model(run, base, parameters)
+            if self._is_unrestricted(model):
+                redundant = _redundant(run, conditioned, model) if redundant is None else redundant
+                model = replace(model, support=~redundant) if redundant.any() else model
+            outcome, details = self._optimize(run, model, start)
+            shown = self._shown(parameters)
+            if outcome.tied:
+                where = "".join(f" at {name} {value:g}" for name, value in shown.items())
+                run.warn(f"The solution{where} is not unique: other coefficients reach the same objective.")
+            start = start if outcome.point is None else outcome.point
+            coefficients = None if outcome.point is None else conditioned.original(outcome.point)
+            yield Fit.of(
+                outcome,
+                model.names,
+                outputs=outputs,
+                coefficients=coefficients,
+                parameters=shown,
+                details=details,
+            )
+
+    def _restrictions(self) -> frozenset[str]:
+        used = {
+            "l1_penalty": any(listed(self.l1_penalty)),
+            "bounds": self.bounds,
+            "constraints": self.constraints,
+            "integer": self.integer,
+            "callback": self.callback,
+        }
+        return frozenset(name for name, value in used.items() if value)
+
+    def _grid(self) -> dict[str, list[Any]]:
+        """The values of the options that may be lists. There is a fit for each combination, the last
+        option changing fastest."""
+        return {"quantile": listed(self.quantile), "l1_penalty": listed(self.l1_penalty)}
+
+    def _shown(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        unset = {"quantile": self.quantile is None, "l1_penalty": self.l1_penalty == 0}
+        return {name: value for name, value in parameters.items() if not unset.get(name)}
+
+    def _prepare(self, run: Run) -> tuple[LinearModel, Conditioned]:
+        """The part of the model that all fits share, and the rows to fit it on."""
+        named = Coefficients(run.columns, self.intercept)
+        if not named.names:
+            raise SpecError(
+                "problem.intercept: with no features and no intercept there is nothing to fit. Add either."
+            )
+        if self.intercept and "intercept" in run.columns.names:
+            raise DataError("A feature is called 'intercept'. Rename it, or set problem.intercept = false.")
+        model = LinearModel(
+            names=named.names,
+            intercept=self.intercept,
+            bounds=named.bounds(self.bounds) if self.bounds else None,
+            constraints=named.constraints(self.constraints) if self.constraints else None,
+            integer=named.mask(self.integer, "integer") if self.integer else None,
+            callback=self.callback,
+        )
+        held = [*self.bounds, *self.integer, *(name for row in self.constraints for name in row.terms)]
+        return model, condition(run.rows, self.intercept, "intercept" not in held and not self.callback)
+
+    def _model(self, run: Run, base: LinearModel, parameters: dict[str, Any]) -> LinearModel:
+        level = parameters["quantile"]
+        loss = Loss() if level is None else Loss.quantile(level)
+        return replace(base, loss=loss, l1_penalty=parameters["l1_penalty"])
+
+    def _is_unrestricted(self, model: LinearModel) -> bool:
+        """Only then can a redundant column be left out without changing the optimum."""
+        limits = (model.bounds, model.constraints, model.integer, model.radius, model.size, model.callback)
+        return not model.l1_penalty and all(limit is None for limit in limits)
+
+    def _optimize(
+        self, run: Run, model: LinearModel, start: HostArray | None
+    ) -> tuple[Outcome, dict[str, Any]]:
+        return solve_each_target(run, model, start), {}
+
+
+def _redundant(run: Run, conditioned: Conditioned, model: LinearModel) -> HostArray:
+    redundant = redundant_columns(conditioned)
+    if redundant.any():
+        names = ", ".join(repr(name) for name, dropped in zip(model.names, redundant, strict=True) if dropped)
+        run.warn(
+            f"Dropped {names}: constant, or a combination of earlier columns. "
+            "The objective is unaffected, and the coefficient is given as 0."
+        )
+    return redundant

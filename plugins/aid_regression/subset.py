@@ -1,0 +1,64 @@
+"""Best-subset regression."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from aid_regression.branching import search_subsets
+from aid_regression.linear import LinearProblem
+from aid_regression.options import Coefficients, OneOrMore, listed
+from aid_regression.targets import solve_each_target
+from aidcore import SpecError
+from aidcore.plugin import HostArray, LinearModel, Outcome, Run, Solver, suggest
+
+
+class Subset(LinearProblem):
+    """Regression on the best `size` features."""
+
+    kind = "subset"
+
+    size: OneOrMore[Annotated[int, Field(ge=0)]]
+    """The most features to use, or a list of such numbers. A categorical feature counts once."""
+    keep: list[str] = Field(default_factory=list)
+    """Features that are always in, and are not counted."""
+
+    def needs(self, solver: Solver) -> frozenset[str]:
+        """A solver that can limit the size does so itself. Any other solves the nodes of a search."""
+        return super().needs(solver) | (solver.handles & {"size"})
+
+    def _grid(self) -> dict[str, list[Any]]:
+        return super()._grid() | {"size": listed(self.size)}
+
+    def _candidates(self, run: Run) -> list[str]:
+        features = run.columns.features
+        for name in self.keep:
+            if name not in features:
+                raise SpecError(f"problem.keep: {name!r} is not a feature. {suggest(name, features)}")
+        candidates = [feature for feature in features if feature not in self.keep]
+        if max(listed(self.size)) > len(candidates):
+            raise SpecError(
+                f"problem.size: {max(listed(self.size))} is more than the {len(candidates)} features to choose "
+                f"from. Use {len(candidates)} or fewer."
+            )
+        return candidates
+
+    def _model(self, run: Run, base: LinearModel, parameters: dict[str, Any]) -> LinearModel:
+        named = Coefficients(run.columns, self.intercept)
+        groups = tuple(group for group in map(named.of_feature, self._candidates(run)) if len(group))
+        return replace(super()._model(run, base, parameters), size=parameters["size"], groups=groups)
+
+    def _optimize(
+        self, run: Run, model: LinearModel, start: HostArray | None
+    ) -> tuple[Outcome, dict[str, Any]]:
+        solve = solve_each_target if "size" in run.solver.handles else search_subsets
+        outcome = solve(run, model, start)
+        if (point := outcome.point) is None:
+            return outcome, {}
+        named = Coefficients(run.columns, self.intercept)
+        selected = [
+            name for name in run.columns.features if name in self.keep or point[named.of_feature(name)].any()
+        ]
+        return outcome, {"selected": selected}

@@ -1,0 +1,56 @@
+"""Several targets with nothing to tie them together are several smaller problems."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from aidcore import SpecError
+from aidcore.plugin import Block, HostArray, Ledger, LinearModel, Outcome, Run, optimize
+
+
+def solve_each_target(
+    run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None = None
+) -> Outcome:
+    count = len(run.columns.targets)
+    if count == 1:
+        return optimize(run, model, start=start, cutoff=cutoff)
+    if model.size is not None or model.callback:
+        for method in (run.solver, run.clustering, run.decluster):
+            if reason := method.refusal(frozenset({"linear", "several targets"})):
+                raise SpecError(
+                    f"{method.section}.kind: {method.kind!r} {reason} in one model. Leave it out."
+                )
+        return optimize(run, model, start=start, cutoff=cutoff)
+
+    ledger, outcomes = Ledger(run), []
+    with ledger:
+        for index in range(count):
+            single = replace(run, rows=run.rows.view(partial(_one_target, index)))
+            outcomes.append(
+                optimize(single, model, start=None if start is None else start[:, index : index + 1])
+            )
+            ledger.prove(reduce(add, (_bound(outcome) for outcome in outcomes)))
+            if outcomes[-1].point is None or run.clock.interrupted:
+                break
+    found = [(outcome.point, outcome.measurement) for outcome in outcomes]
+    points = [point for point, _ in found if point is not None]
+    if len(points) == count:
+        ledger.offer(np.hstack(points), reduce(add, (measured for _, measured in found if measured)))
+    for _ in range(max((outcome.iterations for outcome in outcomes), default=0)):
+        ledger.record(max(outcome.clusters for outcome in outcomes))
+    joint = ledger.outcome()
+    return replace(joint, tied=any(outcome.tied for outcome in outcomes), trace=joint.trace[-1:])
+
+
+def _bound(outcome: Outcome) -> float:
+    return math.inf if outcome.status == "infeasible" else outcome.bound or 0.0
+
+
+def _one_target(index: int, block: Block) -> Block:
+    assert block.targets is not None
+    return replace(block, targets=block.targets[:, index : index + 1])
