@@ -1,0 +1,177 @@
+"""The levels of categorical columns: gathering them over all chunks, and doubting them."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from aidcore import limits
+from aidcore.backend.arrays import HostArray
+from aidcore.data.block import Block
+from aidcore.data.design import Design
+from aidcore.data.encoding.batch import Batch, positions_in
+from aidcore.data.encoding.recipe import Recipe
+from aidcore.data.files.cells import MAYBE_LEVELS
+from aidcore.data.names import check_columns, quote
+from aidcore.data.table import Columns
+from aidcore.errors import DataError
+
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?([^\d\s.,+-]{1,8}[23]?)")
+_TOTALS = ("total", "totals", "grand total", "sum")
+
+
+def label(value: Any) -> str:
+    """A level's name, the same whichever format or type of column the value came in."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    if isinstance(value, dt.datetime):
+        if value.tzinfo:
+            value = value.astimezone(dt.UTC).replace(tzinfo=None)
+        return str(value).removesuffix(" 00:00:00")
+    return str(value)
+
+
+def looks_like_id(levels: int, rows: int) -> bool:
+    return levels > 5 and levels > 0.8 * rows
+
+
+def storage_order(columns: Columns) -> HostArray | None:
+    """`Design.order` for a design that stores its numbers first and then its factors."""
+    stored = sorted(columns.features, key=columns.levels.__contains__)
+    order = np.array([place for name in stored for place in columns.spans[name]], dtype=np.int64)
+    return None if np.array_equal(order, np.arange(len(order))) else order
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Turns the codes of one chunk, which count only its own levels, into those of the table."""
+
+    factors: tuple[HostArray, ...]
+    groups: HostArray | None
+    levels: tuple[int, ...]
+    order: HostArray | None
+
+    def __call__(self, block: Block) -> Block:
+        pairs = zip(self.factors, block.features.codes, strict=True)
+        codes = tuple(table[codes] for table, codes in pairs)
+        groups = None if self.groups is None else self.groups[block.groups]
+        return replace(
+            block, features=Design(block.features.numbers, codes, self.levels, self.order), groups=groups
+        )
+
+
+class Levels:
+    """The levels of all batches that were added."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._factors: dict[str, pl.Series] = {}
+        self._batches: list[tuple[list[pl.Series], pl.Series | None]] = []
+
+    def add(self, batch: Batch) -> None:
+        for key, factor in batch.factors.items():
+            levels = pl.concat([self._factors.get(key, factor.levels), factor.levels]).unique().sort()
+            if len(levels) > limits.LEVELS:
+                raise DataError(
+                    f"Column {quote(self._recipe.names[key])} has more than the limit of {limits.LEVELS:,} "
+                    f"levels, such as {quote(label(levels[0]))}. If it is an id, {self._leave_out}; "
+                    "otherwise merge rare levels."
+                )
+            self._factors[key] = levels
+        own = [factor.levels for factor in batch.factors.values()]
+        self._batches.append((own, batch.groups.levels if batch.groups else None))
+
+    @property
+    def _leave_out(self) -> str:
+        if self._recipe.from_spec:
+            return "leave it out by listing the other columns in data.features"
+        return "leave it out of the features"
+
+    def columns(self) -> Columns:
+        names = self._recipe.names
+        levels = {names[key]: tuple(map(label, values)) for key, values in self._factors.items()}
+        features, targets = (
+            tuple(names[key] for key in keys) for keys in (self._recipe.features, self._recipe.targets)
+        )
+        return check_columns(Columns(features, targets, levels))
+
+    def codings(self, columns: Columns) -> list[Coding]:
+        """One for each batch, in order."""
+        counts, order = tuple(map(len, self._factors.values())), storage_order(columns)
+        groups = [own for _, own in self._batches if own is not None]
+        all_groups = pl.concat(groups).unique().sort() if groups else pl.Series()
+        return [
+            Coding(
+                tuple(map(positions_in, self._factors.values(), factors)),
+                None if own is None else positions_in(all_groups, own),
+                counts,
+                order,
+            )
+            for factors, own in self._batches
+        ]
+
+    def review(self, rows: int, detected: bool) -> list[str]:
+        """Refuse text that is unlikely to be meant as categories, and warn of doubtful levels.
+
+        `detected` says that the text came from a file in which numbers are text too.
+        """
+        warnings = []
+        for key, values in self._factors.items():
+            name = quote(self._recipe.names[key])
+            if len(values) == 1:
+                warnings.append(
+                    f"Column {name} has the one level {quote(label(values[0]))}, so it has no effect."
+                )
+            if key in self._recipe.categorical:
+                continue
+            levels = values.to_list()
+            if detected and key not in self._recipe.derived:
+                warnings += _doubts(name, levels)
+            if looks_like_id(len(levels), rows):
+                keep = (
+                    "list it in data.categorical" if self._recipe.from_spec else "give it a categorical type"
+                )
+                raise DataError(
+                    f"Column {name} has {len(levels):,} different texts in {rows:,} rows, such as "
+                    f"{quote(levels[0])}, so it looks like an id and would fit each row by itself. Either "
+                    f"{self._leave_out}, or, if it is meant, {keep}."
+                )
+        return warnings
+
+
+def _doubts(name: str, levels: Sequence[str]) -> list[str]:
+    words = [level for level in levels if not _NUMBER.fullmatch(level)]
+    if words and 2 * len(words) < len(levels):
+        raise DataError(
+            f"Column {name} holds mostly numbers, but also {quote(words[0])}. Correct such cells, add them to "
+            "data.missing_values, or list the column in data.categorical."
+        )
+    units = {found[1] if (found := _WITH_UNIT.fullmatch(level)) else None for level in words}
+    warnings = []
+    if len(units) == 1 and None not in units and len(levels) > 1:
+        doubt = f"Column {name} holds numbers with a unit, such as {quote(words[0])}"
+        remedy = "Remove the unit to fit them as numbers, or list the column in data.categorical."
+        if len(levels) > 12:
+            raise DataError(f"{doubt}. {remedy}")
+        warnings.append(f"{doubt}, and is taken as categories. {remedy}")
+    for level in levels:
+        if level in MAYBE_LEVELS:
+            warnings.append(
+                f"In column {name}, {quote(level)} is taken as a level. If it stands for a missing value, "
+                "add it to data.missing_values."
+            )
+        elif level.casefold() in _TOTALS:
+            warnings.append(
+                f"Column {name} has the level {quote(level)}. If its rows add up the others, leave them out "
+                "with data.filter."
+            )
+    return warnings

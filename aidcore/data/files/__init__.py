@@ -1,0 +1,1 @@
+"""Finding files, detecting how they were saved, and reading them in chunks."""

@@ -1,0 +1,123 @@
+"""A workbook's sheet as CSV, so that titles, typos and dates are dealt with in one place."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+import zlib
+from dataclasses import dataclass
+from typing import IO, Any
+
+import polars as pl
+
+from aidcore.data.files.paths import Stamp, reading
+from aidcore.data.files.streams import check_expansion
+from aidcore.data.names import listing, quote
+from aidcore.data.spec import DataSpec
+from aidcore.errors import DataError, suggest
+
+_CELLS = 100_000_000  # the reader lays out the whole rectangle, empty cells too
+_OLD_FORMAT = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    content: bytes
+    note: str | None
+
+
+def is_workbook(stamp: Stamp, head: bytes) -> bool:
+    if not head.startswith(b"PK\x03\x04"):
+        return head.startswith(_OLD_FORMAT)
+    try:
+        with reading(stamp.path), zipfile.ZipFile(stamp.path) as archive:
+            if not any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist()):
+                return False
+            check_expansion(stamp, sum(member.file_size for member in archive.infolist()))
+            for name in archive.namelist():
+                if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                    with archive.open(name) as sheet:
+                        _check_area(sheet, stamp)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError) as error:
+        raise _damaged(stamp, error) from None
+    return True
+
+
+def _area(letters: bytes, row: bytes) -> tuple[int, int]:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters))), int(row)
+
+
+def _check_area(sheet: IO[bytes], stamp: Stamp) -> None:
+    text = sheet.read(2**12)
+    stated = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d{1,8})"', text)
+    columns, rows = _area(*stated.groups()) if stated else (_CELLS, _CELLS)
+    if columns * rows <= _CELLS:
+        return
+    columns = rows = 0  # the stated area includes cells that only have a format
+    while text:
+        if filled := re.findall(rb'<c r="([A-Z]{1,3})(\d{1,8})"[^>/]*>', text):
+            last = max((letters for letters, _ in filled), key=lambda letters: (len(letters), letters))
+            columns, rows = map(max, (columns, rows), _area(last, filled[-1][1]))
+        more = sheet.read(2**20)
+        text = more and text[-100:] + more
+    if columns * rows > _CELLS:
+        raise DataError(
+            f"A sheet of {stamp.path} spans {rows:,} rows and {columns:,} columns, and the limit is "
+            f"{_CELLS:,} cells. Delete stray cells far from the table, or save the sheet as CSV."
+        )
+
+
+def _damaged(stamp: Stamp, error: BaseException) -> DataError:
+    cause = str(error).partition("\n")[0]
+    return DataError(
+        f"Cannot read {stamp.path}: it is damaged or has a password ({cause}). Save it again, or as CSV."
+    )
+
+
+def read_sheet(stamp: Stamp, data: DataSpec) -> Sheet:
+    import fastexcel
+
+    try:
+        with reading(stamp.path):
+            book = fastexcel.read_excel(stamp.path.read_bytes())
+        names = book.sheet_names
+        for name in names if data.sheet is None else [_named(data.sheet, names, stamp)]:
+            sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+            if sheet.width and (data.sheet is not None or sheet.visible == "visible"):
+                note = None
+                if data.sheet is None and len(names) > 1:
+                    note = f"Read the sheet {quote(name)} of {listing(names)}. Set data.sheet to choose."
+                return Sheet(name, _as_csv(book, name, sheet.to_polars(), data.decimal_mark or "."), note)
+    except (fastexcel.FastExcelError, pl.exceptions.PolarsError) as error:
+        raise _damaged(stamp, error) from None
+    which = "every sheet" if data.sheet is None else f"the sheet {quote(data.sheet)}"
+    raise DataError(f"In {stamp.path}, {which} is empty: there are no rows. Check data.path and data.sheet.")
+
+
+def _named(sheet: str | int, names: list[str], stamp: Stamp) -> str:
+    for name in names:
+        if name.strip().casefold() == str(sheet).strip().casefold() and (
+            isinstance(sheet, str) or sheet > len(names)
+        ):
+            return name
+    if isinstance(sheet, int) and 1 <= sheet <= len(names):
+        return names[sheet - 1]
+    remedy = suggest(sheet, names) if isinstance(sheet, str) else f"They count from 1: {listing(names)}."
+    raise DataError(f"data.sheet: {stamp.path} has no sheet {sheet!r}. {remedy}")
+
+
+def _as_csv(book: Any, name: str, text: pl.DataFrame, decimal: str) -> bytes:
+    """Numbers come from a second reading, because the reader rounds them when it makes text."""
+    numbers = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
+    shown, value = pl.col("shown"), pl.col("value")
+    exact = value.cast(pl.String).str.strip_suffix(".0")
+    exact = exact.str.replace(r"^(-?[1-9][0-9]{0,2}\.[0-9]{3})$", "${1}0")  # 1.2340 cannot mean 1234
+    is_number = shown.str.contains(r"^-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?$") & value.is_not_null()
+    is_number &= ~shown.str.contains("^[0-9]{16,19}$")
+    cell = pl.when(is_number).then(exact.str.replace(".", decimal, literal=True)).otherwise(shown)
+    columns = [
+        pl.DataFrame({"shown": words, "value": values}).select(cell.alias(words.name)).to_series()
+        for words, values in zip(text, numbers, strict=True)
+    ]
+    return pl.DataFrame(columns).write_csv(include_header=False).encode()
