@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any
 
-import aidcore
 from aidcore.backend.threads import block_threads
 from aidcore.data.block import Block
 from aidcore.data.spec import DataSpec
@@ -22,6 +19,7 @@ from aidcore.options import resolved
 from aidcore.plan import Plan, make_plan
 from aidcore.result import Fit, Result
 from aidcore.spec import InferenceSpec, RunSpec, Spec
+from aidcore.versions import versions_used
 
 _SAMPLE = 2000  # rows kept for a report's pictures
 
@@ -35,11 +33,14 @@ class Job:
     inference: InferenceSpec | None
     source: DataSpec | Table
     progress: Callable[[Round], None] | None = None
+    start_clock: Callable[[float | None], Clock] = Clock
     stage: str = "reading"
     """Then "solving" and "inferring" by turns, and at last "done"."""
     fits: list[Fit] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     _about: dict[str, Any] = field(default_factory=dict)
+    _clock: Clock | None = None
+    _interrupted: bool = False
 
     @classmethod
     def of(cls, spec: Spec) -> Job:
@@ -63,24 +64,50 @@ class Job:
         cluster = self.inference.cluster if self.inference else None
         yield load_table(self.source, memory=self.settings.memory, cluster=cluster), "cpu"
 
+    @contextmanager
+    def started(self) -> Iterator[Run]:
+        """Read the table and start the clock. A crash inside is the problem's."""
+        plan, settings = self.plan, self.settings
+        with self.table() as (table, device), block_threads(settings.threads):
+            self.warnings += table.warnings
+            self._about = {
+                "rows": table.count,
+                "columns": table.columns,
+                "detected": table.detected,
+                "device": device,
+                "_sample": _sample(table),
+            }
+            self._clock = self.start_clock(settings.time_limit)
+            if self._interrupted:
+                raise KeyboardInterrupt
+            with blame(plan.problem):
+                yield Run(
+                    rows=table.rows,
+                    columns=table.columns,
+                    clustering=plan.clustering,
+                    decluster=plan.decluster,
+                    solver=plan.solver,
+                    tolerance=self.tolerance,
+                    max_iterations=settings.max_iterations,
+                    seed=settings.seed,
+                    clock=self._clock,
+                    progress=self.progress,
+                    warnings=self.warnings,
+                )
+
     def execute(self) -> Result:
         """Run to the end, or raise `Interrupted` with what was found before Ctrl-C."""
-        try:
-            with self.table() as (table, device), block_threads(self.settings.threads):
-                self.warnings += table.warnings
-                self._about = {
-                    "rows": table.count,
-                    "columns": table.columns,
-                    "detected": table.detected,
-                    "device": device,
-                    "_sample": _sample(table),
-                }
-                self._solve(table)
-        except KeyboardInterrupt:
-            pass
+        with suppress(KeyboardInterrupt), self.started() as run:
+            self._solve(run)
         if self.stage != "done":
             raise Interrupted(self.result())
         return self.result()
+
+    def interrupt(self) -> None:
+        """Stop at the next check, even if some library swallows the KeyboardInterrupt."""
+        self._interrupted = True
+        if self._clock:
+            self._clock.interrupted = True
 
     def result(self) -> Result:
         unread = {"rows": 0, "columns": Columns(()), "detected": {}, "device": self.settings.device or "cpu"}
@@ -89,44 +116,29 @@ class Job:
             fits=tuple(self.fits),
             warnings=(*self.warnings, *self._without_inference()),
             spec=self._resolved(),
-            versions=_versions(self.plan),
+            versions=versions_used(self.plan),
             complete=self.stage == "done",
             _problem=self.plan.problem,
             **(self._about or unread),
         )
 
-    def _solve(self, table: Table) -> None:
-        plan, problem = self.plan, self.plan.problem
-        with blame(problem):
-            run = Run(
-                rows=table.rows,
-                columns=table.columns,
-                clustering=plan.clustering,
-                decluster=plan.decluster,
-                solver=plan.solver,
-                tolerance=self.tolerance,
-                max_iterations=self.settings.max_iterations,
-                seed=self.settings.seed,
-                clock=Clock(self.settings.time_limit),
-                progress=self.progress,
-                warnings=self.warnings,
-            )
-            self.stage = "solving"
-            for found in problem.solve(run):
-                if not isinstance(found, Fit):
-                    raise fault(problem, f"gave a {type(found).__name__} in place of a Fit")
-                self.fits.append(found)
-                if self.inference and found.status == "optimal" and not run.clock.interrupted:
-                    self.stage = "inferring"
-                    self.fits[-1] = replace(found, uncertainty=problem.infer(run, found, self.inference))
-                    self.stage = "solving"
-                if run.clock.interrupted:
-                    return
-        if run.clock.interrupted:
-            return
-        if not self.fits:
-            raise fault(problem, "gave no fit")
-        self.stage = "done"
+    def _solve(self, run: Run) -> None:
+        problem = self.plan.problem
+        self.stage = "solving"
+        for found in problem.solve(run):
+            if not isinstance(found, Fit):
+                raise fault(problem, f"gave a {type(found).__name__} in place of a Fit")
+            self.fits.append(found)
+            if self.inference and found.status == "optimal" and not run.clock.interrupted:
+                self.stage = "inferring"
+                self.fits[-1] = replace(found, uncertainty=problem.infer(run, found, self.inference))
+                self.stage = "solving"
+            if run.clock.interrupted:
+                break
+        if not run.clock.interrupted:
+            if not self.fits:
+                raise fault(problem, "gave no fit")
+            self.stage = "done"
 
     def _without_inference(self) -> Iterator[str]:
         for fit in self.fits if self.inference else ():
@@ -148,37 +160,3 @@ def _sample(table: Table) -> Block:
     pilot = table.rows.pilot
     step = -(-pilot.count // _SAMPLE) or 1
     return pilot.map(lambda array: array[::step].copy())
-
-
-def _versions(plan: Plan) -> dict[str, str]:
-    versions = {"aidcore": aidcore.__version__, "python": sys.version.split()[0]}
-    for name in ("numpy", "scipy", "polars", "clarabel", "pyomo", "cupy", "distributed"):
-        if isinstance(version := getattr(sys.modules.get(name), "__version__", None), str):
-            versions[name] = version
-    if "highspy" in sys.modules:
-        versions |= _distribution("highspy")
-    for plugin in plan.plugins:
-        versions |= _offering().get(type(plugin).__module__.partition(".")[0], {})
-    return versions
-
-
-@cache
-def _distribution(name: str) -> dict[str, str]:
-    from importlib import metadata
-
-    try:
-        return {name: metadata.version(name)}
-    except metadata.PackageNotFoundError:
-        return {}
-
-
-@cache
-def _offering() -> dict[str, dict[str, str]]:
-    """For each package that offers plugins, its distribution and version."""
-    from importlib import metadata
-
-    return {
-        entry.module.partition(".")[0]: {entry.dist.name: entry.dist.version}
-        for entry in metadata.entry_points(group="aid")
-        if entry.dist
-    }

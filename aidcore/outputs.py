@@ -18,7 +18,7 @@ unfinished: set[Path] = set()
 
 def check_output(path: Path, keep: Iterable[Path] = ()) -> None:
     """Refuse a path that cannot be written, or that is one of the files to `keep`, by any link."""
-    with _reported(path):
+    with reported(path):
         for other in keep:
             if same_file(path, other):
                 raise OutputError(
@@ -46,7 +46,7 @@ def same_file(path: Path, other: Path) -> bool:
 def writing(path: Path, keep: Iterable[Path] = ()) -> Iterator[TextIO]:
     """A text file that takes the place of `path` only once it is complete and on the disk."""
     check_output(path, keep)
-    with _reported(path):
+    with reported(path):
         if _is_stream(path):
             with _open(path, "w") as file:
                 yield file
@@ -94,7 +94,7 @@ def _temporary(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _reported(path: Path) -> Iterator[None]:
+def reported(path: Path) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:

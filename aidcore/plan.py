@@ -73,10 +73,11 @@ def build(section: str, choice: Any) -> Plugin:
     options = dict(choice) if isinstance(choice, Mapping) else {"kind": choice}
     kind = options.pop("kind", None)
     if isinstance(kind, Plugin):
-        _check_class(section, type(kind))
+        given: Plugin = kind
+        _check_class(section, type(given))
         if not options:
-            return kind
-        kind, options = type(kind), {name: getattr(kind, name) for name in kind.model_fields_set} | options
+            return given
+        kind, options = type(given), {name: getattr(given, name) for name in given.model_fields_set} | options
     elif isinstance(kind, str):
         kind = _find(section, kind)
     elif isinstance(kind, type) and issubclass(kind, Plugin):
@@ -87,7 +88,7 @@ def build(section: str, choice: Any) -> Plugin:
             raise SpecError(f"{section}.{misspelt[0]}: unknown key. Did you mean 'kind'?")
         cause = "it is required, and missing" if kind is None else f"must be a name, not {shown(kind)}"
         raise SpecError(f"{section}.kind: {cause}. {suggest('', installed().classes(section))}")
-    return cast(Plugin, validate(kind, options, section))
+    return validate(kind, options, section)
 
 
 def _kindless(choice: Any) -> bool:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import importlib
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import numpy as np
 
 from aidcore.backend.arrays import HostArray
 from aidcore.data.table import Columns
 from aidcore.engine.ledger import Outcome, Round, Status
-from aidcore.errors import AidError
+from aidcore.errors import AidError, SpecError
 
 if TYPE_CHECKING:
     from aidcore.data.block import Block
@@ -75,8 +79,8 @@ class Fit:
             bound=None if outcome.bound is None else float(outcome.bound),
             gap=outcome.gap,
             coefficients=values,
-            names=_distinct(names),
-            outputs=_distinct(outputs),
+            names=distinct(names),
+            outputs=distinct(outputs),
             parameters=dict(parameters or {}),
             details=dict(details or {}),
             iterations=outcome.iterations,
@@ -100,19 +104,32 @@ class Fit:
         return f"<Fit {label}{self.status}, objective {self.objective}>"
 
 
-def _distinct(names: Sequence[str]) -> tuple[str, ...]:
+def _records(fit: Fit) -> Iterator[dict[str, Any]]:
+    if fit.coefficients is None:
+        return
+    arrays = {"coefficient": fit.coefficients}
+    if fit.uncertainty:
+        keys = ("standard_error", "lower", "upper", "p_value")
+        arrays |= zip(keys, vars(fit.uncertainty).values(), strict=True)
+    for place in np.ndindex(fit.coefficients.shape):
+        output = {"output": fit.outputs[place[1]]} if fit.outputs else {}
+        values = {key: float(array[place]) for key, array in arrays.items()}
+        yield {**fit.parameters, **output, "name": fit.names[place[0]], **values, "status": fit.status}
+
+
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
     """A column that is itself called `intercept` must not hide the intercept where names are keys."""
     taken = set(names)
     if len(taken) == len(names):
         return tuple(names)
-    distinct: dict[str, None] = {}
+    kept: dict[str, None] = {}
     for name in names:
         other, number = name, 1
-        while other in distinct or (number > 1 and other in taken):
+        while other in kept or (number > 1 and other in taken):
             number += 1
             other = f"{name} ({number})"
-        distinct[other] = None
-    return tuple(distinct)
+        kept[other] = None
+    return tuple(kept)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -162,6 +179,37 @@ class Result:
     def standard_errors(self) -> HostArray | None:
         return self._only.standard_errors
 
+    def predict(self, data: Any) -> HostArray:
+        """Predictions, scores or aligned points for an array, a frame or a table's path.
+
+        The result has a row for each of theirs, and a column for each fit and each of its outputs.
+        One fit without outputs gives a vector.
+        """
+        from aidcore.predict import Predictor
+
+        predictor = Predictor(self)
+        values = np.concatenate([np.empty((0, len(predictor.header))), *predictor.batches(data)])
+        for message in predictor.warnings:
+            warnings.warn(message, stacklevel=2)
+        return values[:, 0] if len(self.fits) == 1 and not self.fits[0].outputs else values
+
+    def to_frame(self, library: Literal["polars", "pandas"] = "polars") -> Any:
+        """A data frame with a row for each coefficient of each fit."""
+        if library not in ("polars", "pandas"):
+            raise SpecError(f"library: must be 'polars' or 'pandas', not {library!r}.")
+        rows = [row for fit in self.fits for row in _records(fit)]
+        keys = dict.fromkeys(key for row in rows for key in row) or ["name", "coefficient", "status"]
+        return importlib.import_module(library).DataFrame(
+            {key: [row.get(key) for row in rows] for key in keys}
+        )
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file, with what was proved, tables and pictures."""
+        from aidcore.outputs import write_text
+        from aidcore.report import page
+
+        write_text(Path(path), page(self), keep=self._inputs())
+
     def to_json(self) -> str:
         """The result as strict JSON."""
         from aidcore.resultfile import dumps
@@ -184,6 +232,11 @@ class Result:
     def __repr__(self) -> str:
         found = f"objective {self.objective}" if len(self.fits) == 1 else f"{len(self.fits)} fits"
         return f"<Result {self.problem} on {self.rows:,} rows: {self.status}, {found}>"
+
+    def _repr_html_(self) -> str:
+        from aidcore.report import fragment
+
+        return fragment(self)
 
     def _inputs(self) -> list[Path]:
         """The files that the run read, as far as they still exist."""

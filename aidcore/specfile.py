@@ -45,7 +45,7 @@ def load_spec(source: Any, changes: Iterable[str] = (), data: str | None = None)
     if data is not None:
         folder, source = Path(), _with(source, ["data", "path"], data)
     spec = validate(Spec, source)
-    located = spec.data.model_copy(update={"path": _locate(spec.data.path, folder)})
+    located = spec.data.model_copy(update={"path": locate(spec.data.path, folder)})
     return spec.model_copy(update={"data": located})
 
 
@@ -185,7 +185,8 @@ def _with(values: Any, keys: list[str], value: Any, depth: int = 0) -> Any:
     return {**values, keys[depth]: _with(values.get(keys[depth]), keys, value, depth + 1)}
 
 
-def _locate(path: str, folder: Path) -> str:
+def locate(path: str, folder: Path) -> str:
+    """The absolute form of a table's path, which may have been written on Windows."""
     if not path.strip() or (not path.isprintable() and re.search(r"[\0\ud800-\udc7f\udd00-\udfff]", path)):
         raise SpecError(f"data.path: {path!r} is no file's name. Give the path of a table.")
     if "://" in path:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 # Controls, line separators, the marks that reverse the direction of writing, and halves of characters.
-_HIDDEN = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_HIDDEN = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(text: str) -> str:

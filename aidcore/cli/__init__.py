@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import os
+import signal
+
 
 def main() -> None:
+    # Until a command takes over, there is nothing to save and no call for a traceback.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, frame: os._exit(128 + received))
     from aidcore.cli.app import app
 
     app(prog_name="aid")

@@ -12,7 +12,10 @@ from aidcore.cli.console import emit, exit_codes
 
 class _Commands(TyperGroup):
     def invoke(self, ctx: Any) -> Any:
-        with exit_codes():
+        from aidcore.cli.stopping import Stopper
+
+        ctx.obj = Stopper()
+        with ctx.obj.installed(), exit_codes():
             return super().invoke(ctx)
 
 
@@ -45,6 +48,10 @@ def _file(name: str, purpose: str) -> Any:
     return typer.Option(name, metavar="FILE", help=purpose, readable=False)
 
 
+def _with_device(changes: list[str] | None, device: str | None) -> list[str]:
+    return [*(changes or []), *([] if device is None else [f"run.device={device}"])]
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         emit(f"aid {__version__}\n")
@@ -65,6 +72,7 @@ def aid(
 
 @app.command()
 def solve(
+    context: typer.Context,
     spec: SpecFile,
     device: Device = None,
     data: Data = None,
@@ -79,10 +87,50 @@ def solve(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress, warnings or notes.")] = False,
 ) -> None:
     """Fit a spec, and say what was proved."""
-    from aidcore.cli.solve import solve_spec
+    from aidcore.cli.solve import Delivery, solve_spec
 
-    changes = [*(changes or []), *([] if device is None else [f"run.device={device}"])]
-    raise typer.Exit(solve_spec(spec, changes, data, output, report, as_json=as_json, quiet=quiet))
+    delivery = Delivery(context.obj, output, report, as_json, quiet)
+    raise typer.Exit(solve_spec(spec, _with_device(changes, device), data, delivery))
+
+
+@app.command()
+def init(
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A table: CSV, Parquet or Excel.")],
+    target: Annotated[str, typer.Option(metavar="NAME", help="The column to fit.")],
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Settle how DATA is read, as in data.sheet=Sales."),
+    ] = None,
+    output: Annotated[
+        Path | None, _file("--output", "Write the spec to a new file, and do not print it.")
+    ] = None,
+) -> None:
+    """Write a commented starting spec for a table."""
+    from aidcore.cli.init import write_spec
+
+    write_spec(data, target, changes or [], output)
+
+
+@app.command()
+def check(spec: SpecFile, device: Device = None, data: Data = None, changes: Changes = None) -> None:
+    """Validate a spec and its data, and solve nothing."""
+    from aidcore.cli.check import check_spec
+
+    check_spec(spec, _with_device(changes, device), data)
+
+
+@app.command()
+def predict(
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="From `aid solve --output`.", readable=False)
+    ],
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A table with the same features.")],
+    output: Annotated[Path | None, _file("--output", "Write the CSV to a file, and do not print it.")] = None,
+) -> None:
+    """Give predictions, scores or aligned points for new rows."""
+    from aidcore.cli.predict import predict_rows
+
+    predict_rows(result, data, output)
 
 
 # Commands that live in modules of their own.

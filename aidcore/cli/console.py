@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 import traceback
 from collections.abc import Iterator
@@ -61,6 +62,11 @@ def complain(message: str) -> None:
 
 def is_terminal(stream: TextIO | None) -> bool:
     return stream is not None and stream.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def width() -> int:
+    """The columns that a table may fill."""
+    return shutil.get_terminal_size().columns if is_terminal(sys.stdout) else 160
 
 
 @contextmanager

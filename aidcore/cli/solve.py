@@ -2,37 +2,153 @@
 
 from __future__ import annotations
 
+import itertools
+import threading
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
-from aidcore.cli.console import EXITS, emit, warn
+from aidcore import summary
+from aidcore.cli.console import EXITS, complain, emit, tell, warn, width
+from aidcore.cli.progress import live_progress
+from aidcore.cli.stopping import SolverThread, Stopper
+from aidcore.cli.tables import describe
 from aidcore.data.load import source_files
-from aidcore.errors import Interrupted
+from aidcore.engine.run import Clock
+from aidcore.errors import AidError, OutputError
 from aidcore.job import Job
-from aidcore.outputs import check_output, write_text
+from aidcore.outputs import check_output, same_file, write_text
+from aidcore.result import Result
 from aidcore.specfile import load_spec
 
+T = TypeVar("T")
 
-def solve_spec(
-    path: Path,
-    changes: list[str],
-    data: str | None,
-    output: Path | None,
-    report: Path | None,
-    *,
-    as_json: bool,
-    quiet: bool,
-) -> int:
+
+@dataclass
+class Delivery:
+    """Where a result goes."""
+
+    stopper: Stopper
+    output: Path | None
+    report: Path | None
+    as_json: bool
+    quiet: bool
+    _turn: threading.Lock = field(default_factory=threading.Lock)
+    _sent: bool = False
+
+    def check(self, inputs: list[Path]) -> None:
+        if self.output and self.report and same_file(self.output, self.report):
+            raise OutputError(f"--output and --report are the same file, {self.output}. Give each its own.")
+        for path in filter(None, [self.output, self.report]):
+            check_output(path, inputs)
+        if self.report:
+            from aidcore.report import check_installed
+
+            check_installed()
+
+    def send(self, result: Result) -> None:
+        """Once, though the watchdog and the main thread may both try. One failure spoils no other copy."""
+        with self._turn:
+            if self._sent:
+                return
+            self._sent = True
+            failures: list[Exception] = []
+            for step in (self._save, self._print, self._illustrate):
+                try:
+                    step(result)
+                except (OutputError, BrokenPipeError) as error:
+                    failures.append(error)
+            if failures:
+                raise next((error for error in failures if isinstance(error, OutputError)), failures[0])
+
+    def _save(self, result: Result) -> None:
+        if self.output and self._worth_keeping(result, self.output):
+            with self.stopper.saving():
+                write_text(self.output, result.to_json())
+
+    def _print(self, result: Result) -> None:
+        for warning in () if self.quiet else result.warnings:
+            warn(warning)
+        if self.as_json and result.status != "optimal":
+            self._note("\n".join(summary.verdict(result)))
+        emit(result.to_json() if self.as_json else describe(result, width()))
+
+    def _illustrate(self, result: Result) -> None:
+        if self.report and self._worth_keeping(result, self.report):
+            from aidcore.report import page
+
+            write_text(self.report, page(result, pictures=not self.stopper.received))  # they take seconds
+            self._note(f"Wrote the report {self.report}.")
+
+    def _worth_keeping(self, result: Result, path: Path) -> bool:
+        if result.complete or not path.is_file() or any(fit.coefficients is not None for fit in result.fits):
+            return True
+        self._note(f"There is no fit to write, so {path} is left as it was.")
+        return False
+
+    def _note(self, message: str) -> None:
+        if not self.quiet:
+            tell("", message)
+
+
+class _Clock(Clock):
+    def __init__(self, time_limit: float | None, thread: SolverThread) -> None:
+        super().__init__(time_limit)
+        self._thread = thread
+
+    def wait_for(self, work: Callable[[], T]) -> T:
+        return self._thread.call(work)
+
+
+def solve_spec(path: Path, changes: list[str], data: str | None, delivery: Delivery) -> int:
+    """Returns the exit code."""
     spec = load_spec(path, changes, data)
     job = Job.of(spec)
-    if output:
-        check_output(output, [path, *source_files(spec.data)])
+    if delivery.output or delivery.report:
+        delivery.check([path, *source_files(spec.data)])
     try:
-        result = job.execute()
-    except Interrupted as stopped:
-        result = stopped.result
-    if output:
-        write_text(output, result.to_json())
-    for warning in () if quiet else result.warnings:
-        warn(warning)
-    emit(result.to_json() if as_json else "".join(f"{fit!r}\n" for fit in result.fits))
+        _execute(job, delivery)
+    except KeyboardInterrupt:
+        pass
+    except Exception:
+        # A library may turn an interruption into an error of its own.
+        if not delivery.stopper.received:
+            _salvage(job, delivery.output)
+            raise
+    result = job.result()
+    _send(result, delivery)
     return EXITS[result.status]
+
+
+def _execute(job: Job, delivery: Delivery) -> None:
+    with closing(SolverThread()) as thread, live_progress(job, delivery.quiet) as clear:
+
+        def rescue() -> None:
+            clear()
+            _send(job.result(), delivery)
+
+        job.start_clock = lambda time_limit: _Clock(time_limit, thread)
+        with delivery.stopper.interruptible(job.interrupt, rescue):
+            job.execute()
+
+
+def _send(result: Result, delivery: Delivery) -> None:
+    try:
+        delivery.send(result)
+    except AidError as error:
+        if not delivery.stopper.received:
+            raise
+        complain(str(error))  # the signal decides the exit code
+
+
+def _salvage(job: Job, output: Path | None) -> None:
+    """A failure loses neither the fits that were finished nor an earlier result: they go beside it."""
+    if job.fits and output and (output.is_file() or not output.exists()):
+        names = (
+            output.with_name(f"{output.stem}.partial{number or ''}.json") for number in itertools.count()
+        )
+        path = next(name for name in names if not name.exists())
+        write_text(path, job.result().to_json())
+        tell("", f"The fits that were finished before this error are in {path}.")

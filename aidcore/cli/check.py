@@ -1,0 +1,84 @@
+"""`aid check`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NoReturn
+
+from aidcore.cli.console import emit, warn, width
+from aidcore.cli.tables import draw
+from aidcore.data.table import Columns
+from aidcore.engine.run import Clock
+from aidcore.job import Job
+from aidcore.plugin.contracts import Clustering
+from aidcore.result import Result
+from aidcore.specfile import load_spec
+from aidcore.summary import Grid, listed
+from aidcore.text import counted, printable
+
+
+class _ReadyToSolve(BaseException):
+    """Not an error, so no plugin is blamed for it."""
+
+
+def _stop(entry: object) -> NoReturn:
+    raise _ReadyToSolve
+
+
+class _NoClustering(Clustering):
+    kind = "check"
+
+    def cluster(self, run: object, model: object, start: object) -> NoReturn:
+        raise _ReadyToSolve
+
+
+class _NoTime(Clock):
+    def wait_for(self, work: object) -> NoReturn:
+        raise _ReadyToSolve
+
+
+def check_spec(path: Path, changes: list[str], data: str | None) -> None:
+    job = Job.of(load_spec(path, changes, data))
+    # The problem runs up to its first step of solving, so that it checks its options against the columns.
+    with suppress(_ReadyToSolve), job.started() as run:
+        rehearsal = replace(run, clustering=_NoClustering(), clock=_NoTime(0.0), progress=_stop)
+        next(iter(job.plan.problem.solve(rehearsal)), None)
+    result = job.result()
+    for warning in result.warnings:
+        warn(warning)
+    facts = [f"{name:<12}{printable(text)}" for name, text in _facts(result).items() if text]
+    grid = Grid("", ["feature", "kind", "levels, the reference first"], list(_features(result.columns)))
+    closing = "The spec and its data are valid. Nothing was solved."
+    emit("\n".join([*facts, "", *draw(grid, width(), numbers=False), "", closing, ""]))
+
+
+def _facts(result: Result) -> dict[str, str]:
+    columns, data = result.columns, result.spec["data"]
+    return {
+        "table": data["path"],
+        "detected": _options(result.detected),
+        "filter": data.get("filter", ""),
+        "rows": f"{result.rows:,}",
+        "target": listed(columns.targets),
+        "weights": data.get("weights", ""),
+        "features": f"{len(columns.features):,}, encoded as {counted(len(columns.names), 'column')}",
+        **{name: _options(options) for name, options in result.spec.items() if name != "data"},
+        "device": result.device,
+    }
+
+
+def _features(columns: Columns) -> Iterator[list[str]]:
+    for name in columns.features:
+        levels = columns.levels.get(name)
+        kind = "number" if levels is None else counted(len(levels), "level")
+        yield [printable(name), kind, printable(listed(levels or (), 8))]
+
+
+def _options(options: dict[str, Any]) -> str:
+    given = {key: value for key, value in options.items() if key != "kind" and value not in ([], {}, None)}
+    text = ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in given.items())
+    return ": ".join(filter(None, [options.get("kind"), text]))

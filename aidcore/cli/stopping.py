@@ -1,0 +1,168 @@
+"""Ending a command within two seconds of Ctrl-C or SIGTERM, and losing nothing.
+
+Python runs a signal's handler only on the main thread, and only between its instructions. So a solver,
+which may stay in native code for hours, gets a thread of its own that the main one can walk away from;
+and a watchdog, woken by the signal itself, ends the process if anything else holds the main thread.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import ctypes
+import os
+import queue
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import Any, NoReturn, TypeVar
+
+from aidcore import outputs
+
+T = TypeVar("T")
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Seconds after the signal. By these times the solver, then the run, then the process must have ended.
+_SOLVER, _RUN, _PROCESS = 0.5, 1.1, 1.7
+_SAVE = 30.0  # a result that is being written to a slow disk is worth more than the deadline
+
+
+class Stopper:
+    """A signal ends the process at once, except in `interruptible` and `saving` blocks."""
+
+    def __init__(self) -> None:
+        self.received: int | None = None
+        self._interrupt: Callable[[], None] | None = None
+        self._rescue: Callable[[], object] | None = None
+        self._patient = False
+        self._disk = threading.Lock()
+
+    @contextmanager
+    def installed(self) -> Iterator[Stopper]:
+        if threading.current_thread() is not threading.main_thread():
+            yield self
+            return
+        listener, sender = socket.socketpair()  # Windows cannot wake a pipe
+        sender.setblocking(False)
+        handlers = {number: signal.signal(number, self._handle) for number in _SIGNALS}
+        wakeup = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
+        threading.Thread(target=self._watch, args=(listener,), name="aid-watchdog", daemon=True).start()
+        try:
+            yield self
+        finally:
+            if self.received:
+                self._exit()  # Python's own exit would wait for threads that are still in native code
+            signal.set_wakeup_fd(wakeup)
+            sender.close()
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+
+    @contextmanager
+    def interruptible(self, interrupt: Callable[[], None], rescue: Callable[[], object]) -> Iterator[None]:
+        """Inside, the first signal calls `interrupt` and raises KeyboardInterrupt.
+
+        If the block has not ended soon after, the watchdog calls `rescue`. From here on, a signal
+        leaves a little time for writing the result.
+        """
+        self._interrupt, self._rescue, self._patient = interrupt, rescue, True
+        try:
+            yield
+        finally:
+            self._interrupt = self._rescue = None
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        with self._disk:
+            yield
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        self.received = self.received or number
+        if not self._patient:
+            self._exit()
+        interrupt, self._interrupt = self._interrupt, None  # a second signal must not spoil the saving
+        if interrupt:
+            interrupt()
+            raise KeyboardInterrupt
+
+    def _watch(self, listener: socket.socket) -> None:
+        with listener:
+            while (byte := listener.recv(1)) and byte[0] not in _SIGNALS:
+                pass
+        if not byte:
+            return
+        self.received = self.received or byte[0]
+        if self._patient:
+            time.sleep(_RUN)
+            # On a further thread, because a reader of the output may have stopped reading.
+            if rescue := self._rescue:
+                threading.Thread(target=self._rescue_and_exit, args=(rescue,), daemon=True).start()
+            time.sleep(_PROCESS - _RUN)
+            self._disk.acquire(timeout=_SAVE)
+        self._exit()
+
+    def _rescue_and_exit(self, rescue: Callable[[], object]) -> None:
+        try:
+            rescue()
+        finally:
+            self._exit()
+
+    def _exit(self) -> NoReturn:
+        for path in list(outputs.unfinished):
+            with suppress(OSError):
+                path.unlink()
+        os._exit(128 + (self.received or signal.SIGINT))
+
+
+class SolverThread:
+    """Makes calls on one other thread, and gives up one that Ctrl-C does not end."""
+
+    def __init__(self) -> None:
+        self._calls: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, name="aid-solver", daemon=True)
+        self._abandoned = False
+        self._thread.start()
+
+    def call(self, work: Callable[[], T]) -> T:
+        if self._abandoned or threading.current_thread() is not threading.main_thread():
+            return work()
+        future: Future[T] = Future()
+        context = contextvars.copy_context()
+        try:
+            self._calls.put(lambda: _fulfil(future, lambda: context.run(work)))
+            return _await(future, float("inf"))
+        except KeyboardInterrupt:
+            self._abandoned = True
+            if not future.done():  # a solver that catches it can still hand over its incumbent
+                thread: Any = ctypes.c_ulong(self._thread.ident or 0)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(KeyboardInterrupt))
+            return _await(future, time.monotonic() + _SOLVER)
+
+    def close(self) -> None:
+        self._calls.put(None)
+
+    def _serve(self) -> None:
+        with suppress(KeyboardInterrupt):
+            while call := self._calls.get():
+                call()
+
+
+def _fulfil(future: Future[T], work: Callable[[], T]) -> None:
+    try:
+        future.set_result(work())
+    except BaseException as error:
+        if not future.done():
+            future.set_exception(error)
+
+
+def _await(future: Future[T], deadline: float) -> T:
+    """In short waits, because a signal that the system gave to another thread does not end a wait."""
+    while time.monotonic() < deadline:
+        with suppress(TimeoutError):
+            future.exception(timeout=0.05)
+        if future.done():
+            return future.result()
+    raise KeyboardInterrupt
