@@ -1,0 +1,88 @@
+"""One call of an outside solver on some steps, and what can be kept of its answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aid_solvers.certificate import Certificate, Duals
+from aid_solvers.program import Answer, Switches, dual, offsets, primal
+from aid_solvers.step import Step
+from aid_solvers.task import Bound
+from aidcore.plugin import HostArray
+
+_COARSE = 100  # times the objective; a solver's own bound is too rough if the steps' scale was larger
+_OVERSHOOT = 1e-8  # of the objective; a bound that passes a point by more shows that the solver erred
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    points: Sequence[HostArray] = ()
+    """They have been snapped, but may still be infeasible."""
+    bounds: Sequence[Bound] = ()
+    infeasible: bool = False
+    """The solver says so, which in awkward units may be wrong."""
+    final: bool = False
+    """Whether the units suited the answer, so that another attempt would give the same."""
+    binaries: HostArray | None = None
+
+
+def attempt(steps: Sequence[Step], switches: Switches | None = None, *, gap: float | None = None) -> Attempt:
+    """Solve to the absolute `gap`, by default the task's allowance."""
+    step, task = steps[0], steps[0].task
+    anchor = np.column_stack([step.anchor for step in steps])
+    gap = (task.tolerance * task.scale_at(anchor) if gap is None else gap) / step.worth / 2
+    smooth = not (switches or task.model.callback or step.directions.whole.any() or len(steps) > 1)
+    if smooth and task.backend.form:
+        return _with_duals(step, gap)
+    answer = task.backend.run(primal(steps, switches), task.tolerance, gap, task.timer)
+    return _with_bound(steps, anchor, answer)
+
+
+def _with_duals(step: Step, gap: float) -> Attempt:
+    task, count, width = step.task, len(step.residuals), step.basis.shape[1]
+    dualised = task.backend.form == "dual"
+    answer = task.backend.run(dual(step) if dualised else primal([step]), task.tolerance, gap, task.timer)
+    if answer.values is None or answer.duals is None:
+        return Attempt(infeasible=answer.unbounded if dualised else answer.infeasible)
+    if dualised:
+        upper, lower = np.split(answer.values[count:], 2)
+        z, duals = -answer.duals, Duals(answer.values[:count], upper - lower, np.empty(0))
+    else:
+        ball = np.empty(0) if answer.ball_duals is None else answer.ball_duals
+        z, duals = answer.values[:width], Duals(answer.duals[:count], -answer.duals[count:], ball)
+
+    rough = step.coefficients(z)[:, None]
+    corrected = step.coefficients(z + Certificate(step, rough, duals).correction())[:, None]
+    points = [task.model.snap(rough), task.model.snap(corrected)]
+    return Attempt(points, [Bound(point, Certificate(step, point, duals).gap()) for point in points])
+
+
+def _with_bound(steps: Sequence[Step], anchor: HostArray, answer: Answer) -> Attempt:
+    task, worth = steps[0].task, steps[0].worth
+    if answer.values is None:
+        bound = Bound(anchor, (sum(step.objective(anchor) for step in steps) - answer.bound) * worth)
+        return Attempt(
+            bounds=[] if answer.infeasible or answer.unbounded else [bound], infeasible=answer.infeasible
+        )
+    firsts, found = offsets(steps), answer.coefficients
+    if found is None:
+        columns = []
+        for step, first in zip(steps, firsts, strict=False):
+            z = answer.values[first : first + step.basis.shape[1]]
+            columns.append(step.coefficients(np.where(step.directions.whole, np.round(z), z)))
+        found = np.column_stack(columns)
+    point = task.model.snap(found)
+    gap = (sum(step.objective(point) for step in steps) - answer.bound) * worth
+    scale = max(task.terms.scale(point), task.scale or 0.0)
+    unit_scale = worth * sum(float(np.minimum(step.above, step.below).sum()) for step in steps)
+    feasible = task.model.contains(point) is not False
+    sound = unit_scale <= _COARSE * scale and (gap >= -_OVERSHOOT * scale or not feasible)
+    return Attempt(
+        [point],
+        [Bound(point, gap)] if sound else [],
+        final=sound and feasible and not any(step.crossing(point) for step in steps),
+        binaries=answer.values[firsts[-1] :] > 0.5,
+    )

@@ -1,0 +1,75 @@
+"""What the three solvers share: their options, and the way from a request to a solution."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from aid_solvers.program import Backend
+from aid_solvers.refine import minimise
+from aid_solvers.subset import SubsetSearch
+from aid_solvers.task import Infeasible, Task, Timer, Unsolved
+from aidcore.plugin import Aggregate, HostArray, LinearModel, Model, Request, Solution, Solver
+
+CONTINUOUS = frozenset({"linear", "l1_penalty", "bounds", "constraints", "several targets"})
+
+
+class OutsideSolver(Solver):
+    tolerance: float | None = Field(None, gt=0, lt=1)
+    """The relative gap to which each aggregate is solved. By default, a share of the run's tolerance."""
+
+    def solve(self, aggregate: Aggregate, model: Model, request: Request) -> Solution:
+        assert isinstance(model, LinearModel)
+        timer = Timer(request.seconds)
+        scale = request.gap / request.tolerance if request.gap and request.tolerance else None
+        tolerance = self.tolerance or request.tolerance
+        task = Task(aggregate, _tidied(model), self._backend(), timer, tolerance, scale, request.best)
+        start = np.zeros((len(model.names), task.outputs)) if request.start is None else request.start
+        try:
+            solution = self._solve(task, start, request.seed)
+        except Infeasible:
+            solution = Solution(None, bound=np.inf)
+        except Unsolved:
+            solution = Solution(None)
+        if timer.interrupt:
+            raise timer.interrupt
+        return solution
+
+    @abstractmethod
+    def _backend(self) -> Backend: ...
+
+    def _solve(self, task: Task, start: HostArray, seed: int) -> Solution:
+        score = minimise(task, start, hasty=True)
+        return Solution(score.point, gap=max(score.bound.gap, 0.0))
+
+
+class MixedIntegerSolver(OutsideSolver):
+    big_m: Literal["proved", "sampled"] | Annotated[float, Field(gt=0)] = "proved"
+    """The limit on a subset's coefficients. "sampled", as in the paper, or a number proves nothing."""
+
+    def _solve(self, task: Task, start: HostArray, seed: int) -> Solution:
+        if task.model.size is None:
+            return super()._solve(task, start, seed)
+        search = SubsetSearch(task, start)
+        if self.big_m == "proved":
+            gap = search.prove()
+            return Solution(search.point, gap=max(gap, 0.0))
+        search.assume(search.sampled_m(seed) if self.big_m == "sampled" else self.big_m)
+        return Solution(search.point)
+
+
+def _tidied(model: LinearModel) -> LinearModel:
+    """The same model without a ball of no size, and with whole bounds on its integers."""
+    if model.radius == 0:
+        support = np.isin(np.arange(len(model.names)), model.free)
+        support[model.slopes] = False
+        model = replace(model, radius=None, support=support)
+    if model.integer is None or model.bounds is None:
+        return model
+    lower, upper = model.bounds
+    inwards = np.where(model.integer, np.ceil(lower), lower), np.where(model.integer, np.floor(upper), upper)
+    return replace(model, bounds=inwards)

@@ -1,0 +1,103 @@
+"""Directions in which to move the coefficients, chosen so that their effects on the rows are orthogonal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aidcore.plugin import HostArray
+
+_RANK = 2e-13  # a column this close to the span of others differs from them only by rounding
+_LONGEST_PERIOD = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    basis: HostArray
+    """Coefficients × directions."""
+    idle: HostArray
+    """A mask of the directions that change no row. They are kept only if a restriction feels them."""
+    whole: HostArray
+    """A mask of the directions that are taken in whole steps."""
+    periods: HostArray
+    """For each direction, after how many whole steps the fits repeat; infinite if they do not."""
+    endless: bool
+    """Whether whole steps can go on for ever without changing any row, so that a search may not end."""
+
+
+def column_sizes(matrix: HostArray) -> HostArray:
+    """Each column's root mean square, computed without overflow."""
+    peaks = np.abs(matrix).max(axis=0, initial=0.0)
+    squares = ((matrix / np.where(peaks > 0, peaks, 1.0)) ** 2).sum(axis=0)
+    return np.asarray(peaks * np.sqrt(squares / max(1, len(matrix))))
+
+
+def factor(matrix: HostArray, sizes: HostArray | None = None) -> tuple[HostArray, HostArray, HostArray]:
+    """Columns' combinations that are orthogonal with root mean square 1, and those that vanish.
+
+    Also the columns that the second kind stand for: each is 1 in its own and 0 in the others'. Rounding
+    is judged against `sizes`, by default the columns' own.
+    """
+    from scipy.linalg import qr, solve_triangular
+
+    count, width = matrix.shape
+    if not width:
+        return np.empty((0, 0)), np.empty((0, 0)), np.empty(0, int)
+    sizes = column_sizes(matrix) if sizes is None else sizes
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    triangle, order = qr(matrix / sizes / np.sqrt(count), mode="r", pivoting=True, check_finite=False)
+    pivots = np.abs(np.diag(triangle))
+    rank = int((pivots > _RANK).sum())
+    spanning, vanishing = np.zeros((width, rank)), np.zeros((width, width - rank))
+    if rank:
+        spanning[order[:rank]] = solve_triangular(triangle[:rank, :rank], np.eye(rank))
+        shares = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+        vanishing[order[:rank]] = np.where(np.abs(shares) > _RANK, -shares, 0.0)
+    vanishing[order[rank:]] = np.eye(width - rank)
+    return spanning / sizes[:, None], vanishing * sizes[order[rank:]] / sizes[:, None], order[rank:]
+
+
+def whiten(
+    matrix: HostArray, columns: HostArray, whole: HostArray, restricted: HostArray, *, mix: bool
+) -> Directions:
+    """Directions that move `columns`, of which `whole` marks the integers."""
+    axes, sizes = np.eye(matrix.shape[1]), column_sizes(matrix)
+    scales = np.where(sizes > 0, sizes, 1.0)
+    smooth, integers = columns[~whole[columns]], columns[whole[columns]]
+    if mix:
+        spanning, vanishing, spare = factor(matrix[:, smooth])
+        spanning, vanishing = axes[:, smooth] @ spanning, axes[:, smooth] @ vanishing / scales[smooth][spare]
+        vanishing = vanishing[:, vanishing[restricted].any(axis=0)]
+    else:
+        spanning, vanishing = axes[:, smooth] / scales[smooth], axes[:, :0]
+
+    # The continuous coefficients follow each whole step, and undo as much of it as they can.
+    lattice, effects = axes[:, integers], matrix @ spanning
+    for _ in range(2 if mix else 0):
+        lattice = lattice - spanning @ (effects.T @ (matrix @ lattice)) / len(matrix)
+    lattice[np.abs(lattice) * scales[:, None] < _RANK * sizes[integers]] = 0.0
+    absorbed = column_sizes(matrix @ lattice) <= _RANK * sizes[integers]
+    _, loops, spare = factor(matrix @ lattice, sizes[integers])
+    periods = np.full(len(integers), np.inf)
+    for loop, position in zip(loops.T, spare, strict=True):
+        if (np.abs(lattice @ loop) * scales)[restricted].max(initial=0.0) <= _RANK * scales[
+            integers[position]
+        ]:
+            periods[position] = _period(loop)
+
+    before = spanning.shape[1] + vanishing.shape[1]
+    return Directions(
+        basis=np.hstack([spanning, vanishing, lattice]),
+        idle=np.concatenate([np.arange(before) >= spanning.shape[1], absorbed]),
+        whole=np.arange(before + len(integers)) >= before,
+        periods=np.append(np.full(before, np.inf), periods),
+        endless=bool(np.isinf(periods[spare]).any()),
+    )
+
+
+def _period(loop: HostArray) -> float:
+    """The least multiple of `loop` that is made of whole numbers."""
+    multiples = np.arange(1, _LONGEST_PERIOD + 1)[:, None] * loop
+    whole = (np.abs(multiples - np.round(multiples)) <= 1e-11 * np.abs(multiples)).all(axis=1)
+    return float(whole.argmax() + 1) if whole.any() else np.inf

@@ -1,0 +1,191 @@
+"""One aggregate to solve, the time and accuracy allowed for it, and the best answer so far."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from aidcore.plugin import Aggregate, HostArray, LinearModel
+
+if TYPE_CHECKING:
+    from aid_solvers.program import Backend
+
+EPSILON = float(np.finfo(np.float64).eps)
+FAR = 1e6
+"""A residual of this many typical ones is far: it is taken to keep its sign."""
+
+
+class Timer:
+    """The time that a solve has left. Ctrl-C takes it all away."""
+
+    def __init__(self, seconds: float) -> None:
+        self._deadline = time.perf_counter() + seconds
+        self.interrupt: KeyboardInterrupt | None = None
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.interrupt else max(0.0, self._deadline - time.perf_counter())
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The objective as Σ above·r⁺ + below·r⁻, with r = targets − features @ point.
+
+    A cluster is a row of means, so that huge sums become costs. A penalised coefficient is a row too.
+    """
+
+    features: HostArray
+    targets: HostArray
+    above: HostArray
+    below: HostArray
+
+    @classmethod
+    def of(cls, aggregate: Aggregate, model: LinearModel) -> Terms:
+        weights, width = aggregate.weights, len(model.names)
+        targets = np.zeros((len(weights), 1)) if aggregate.targets is None else aggregate.targets
+        light = max(float(np.median(weights)), 1e-7 * weights.max())
+        costs = np.maximum(weights, light)
+        penalised = np.eye(width)[model.slopes] if model.l1_penalty else np.empty((0, width))
+        return cls(
+            np.vstack([aggregate.features / costs[:, None], penalised * (model.l1_penalty / light)]),
+            np.vstack([targets / costs[:, None], np.zeros((len(penalised), targets.shape[1]))]),
+            np.append(model.loss.above * costs, np.full(len(penalised), light)),
+            np.append(model.loss.below * costs, np.full(len(penalised), light)),
+        )
+
+    def residuals(self, point: HostArray) -> HostArray:
+        return np.asarray(self.targets - self.features @ point)
+
+    def losses(self, residuals: HostArray) -> HostArray:
+        return np.asarray(np.maximum(self.above[:, None] * residuals, -self.below[:, None] * residuals))
+
+    def objective(self, point: HostArray) -> float:
+        return float(self.losses(self.residuals(point)).sum())
+
+    def rise(self, start: HostArray, end: HostArray) -> float:
+        """The objective at `end` less that at `start`. A far target puts no rounding into it."""
+        before, after = self.residuals(start), self.residuals(end)
+        slopes = np.where(before > 0, self.above[:, None], -self.below[:, None])
+        straight = slopes * (self.features @ (start - end))
+        kinked = self.losses(after) - self.losses(before)
+        return float(np.where((before > 0) == (after > 0), straight, kinked).sum())
+
+    def rounding(self, point: HostArray) -> float:
+        """About how much rounding the predictions put into the objective."""
+        return EPSILON * float(
+            (np.maximum(self.above, self.below) @ np.abs(self.features) @ abs(point)).sum()
+        )
+
+    def typical(self, point: HostArray) -> float:
+        """The median size of the residuals that are more than rounding, or 0 if none is."""
+        sizes = np.abs(self.residuals(point))
+        sizes = np.sort(sizes[sizes > 64 * EPSILON * (np.abs(self.features) @ np.abs(point))])
+        return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
+
+    def scale(self, point: HostArray) -> float:
+        """The objective without its far rows: what a relative tolerance refers to."""
+        residuals = self.residuals(point)
+        return float(self.losses(residuals)[np.abs(residuals) <= FAR * self.typical(point)].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    aggregate: Aggregate
+    model: LinearModel
+    backend: Backend
+    timer: Timer
+    tolerance: float
+    scale: float | None = None
+    """The objective's size on all rows, once that is known."""
+    reached: float | None = None
+    """An objective reached on all rows."""
+
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms.of(self.aggregate, self.model)
+
+    @property
+    def outputs(self) -> int:
+        return int(self.terms.targets.shape[1])
+
+    def scale_at(self, point: HostArray) -> float:
+        return self.terms.scale(point) if self.scale is None else self.scale
+
+    def allowance(self, point: HostArray) -> float:
+        """The gap that is small enough at `point`."""
+        return self.tolerance * self.scale_at(point) + self.terms.rounding(point)
+
+    def restricted(self, **changes: Any) -> Task:
+        """The same with other fields in its model."""
+        return replace(self, model=replace(self.model, **changes))
+
+    def for_target(self, target: int) -> Task:
+        if self.aggregate.targets is None or self.outputs == 1:
+            return self
+        aggregate = replace(self.aggregate, targets=self.aggregate.targets[:, [target]])
+        scale = None if self.scale is None else self.scale / self.outputs
+        return replace(self, aggregate=aggregate, scale=scale)
+
+    def is_early(self, point: HostArray) -> bool:
+        """Whether to answer with `point` and a weak bound, and spare a search.
+
+        With hardly more clusters than coefficients, a search is at its hardest and proves little. The
+        loop is sure to go on if `point` beats its best: either the point is better, or a cluster splits.
+        """
+        if len(self.aggregate.weights) > 1.5 * len(self.model.free):
+            return False
+        if self.reached is None:
+            return True
+        margin = max(1e-3, 10 * self.tolerance) * self.scale_at(point) + 1e-12 * self.reached
+        return self.terms.objective(point) < self.reached - margin
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A lower bound, as its distance below the objective at some point: that keeps its digits."""
+
+    at: HostArray
+    gap: float
+
+    def below(self, terms: Terms, point: HostArray) -> float:
+        """Its distance below the objective at `point`."""
+        return self.gap + terms.rise(self.at, point) + 2 * terms.rounding(point - self.at)
+
+
+class Score:
+    """The best feasible point of a task, and the tightest bound."""
+
+    def __init__(self, task: Task, point: HostArray) -> None:
+        self.task, self.point = task, point
+        self._bounds: list[Bound] = []
+
+    def offer(self, point: HostArray) -> None:
+        """Keep `point` if it is feasible and the best. It must be known to satisfy a callback."""
+        if self.task.model.contains(point) is not False and self.task.terms.rise(self.point, point) <= 0:
+            self.point = point
+
+    def prove(self, bound: Bound) -> None:
+        self._bounds.append(bound)
+
+    @property
+    def bound(self) -> Bound:
+        terms = self.task.terms
+        gaps = [bound.below(terms, self.point) for bound in self._bounds]
+        return Bound(self.point, min([terms.objective(self.point), *filter(math.isfinite, gaps)]))
+
+    @property
+    def settled(self) -> bool:
+        return self.bound.gap <= self.task.allowance(self.point)
+
+
+class Infeasible(Exception):
+    """No point meets a model's restrictions."""
+
+
+class Unsolved(Exception):
+    """No feasible point was found, though there may be one."""

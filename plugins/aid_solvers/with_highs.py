@@ -1,0 +1,110 @@
+"""HiGHS, through highspy."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from aid_solvers.base import CONTINUOUS, MixedIntegerSolver
+from aid_solvers.program import Answer, Backend, Program
+from aid_solvers.task import Timer
+from aid_solvers.waiting import wait_for
+
+
+class Highs(MixedIntegerSolver):
+    """HiGHS's simplex method, and its branch and cut for integers and subsets."""
+
+    kind = "highs"
+    handles = CONTINUOUS | {"integer", "size"}
+
+    def _backend(self) -> Backend:
+        return _Highs()
+
+
+class _Highs(Backend):
+    form = "dual"
+
+    def run(self, program: Program, tolerance: float, gap: float, timer: Timer) -> Answer:
+        import highspy
+
+        highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        for name, value in highs_options(program, tolerance, gap, timer).items():
+            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise RuntimeError(f"HiGHS refused the option {name} = {value!r}")
+        # After refusing a row, HiGHS would solve without it.
+        if highs.passModel(_model(program)) == highspy.HighsStatus.kError or not run_highs(highs, timer):
+            return Answer()
+        status, info, solution = highs.getModelStatus().name, highs.getInfo(), highs.getSolution()
+        infeasible = status in ("kInfeasible", "kUnboundedOrInfeasible")
+        unbounded = status in ("kUnbounded", "kUnboundedOrInfeasible")
+        if status not in ("kOptimal", "kTimeLimit", "kInterrupt", "kSolutionLimit", "kUnknown"):
+            return Answer(infeasible=infeasible, unbounded=unbounded)
+        if program.integer.any():
+            values = np.array(solution.col_value) if info.primal_solution_status == 2 else None
+            return Answer(values, -np.inf if status == "kUnknown" else info.mip_dual_bound)
+        if not (solution.value_valid and solution.dual_valid):
+            return Answer()
+        bound = info.objective_function_value if status == "kOptimal" else -np.inf
+        return Answer(np.array(solution.col_value), bound, np.array(solution.row_dual))
+
+
+def highs_options(program: Program, tolerance: float, gap: float, timer: Timer) -> dict[str, Any]:
+    feasibility = float(np.clip(tolerance, 1e-10, 1e-4))
+    options = {
+        "output_flag": False,
+        "threads": 1,
+        "time_limit": timer.remaining,
+        "small_matrix_value": 1e-12,
+        "primal_feasibility_tolerance": feasibility,
+        "dual_feasibility_tolerance": feasibility,
+        "mip_feasibility_tolerance": float(np.clip(tolerance, 1e-9, 1e-6)),
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": gap,
+    }
+    if program.nodes:
+        options["mip_max_nodes"] = program.nodes
+    if not (program.integer.any() or program.model):
+        options["presolve"] = "off"  # it finds nothing in a dense program
+    return options
+
+
+def run_highs(highs: Any, timer: Timer) -> bool:
+    """Run a `highspy.Highs` until it ends or the timer does. Say whether it has stopped."""
+    import highspy
+
+    cancelled = threading.Event()
+
+    def check(event: Any) -> None:
+        if cancelled.is_set():
+            event.interrupt()
+
+    def work() -> None:
+        highspy.Highs.run(highs)
+        highspy.Highs.resetThreadScheduler(False)
+
+    def cancel() -> None:
+        cancelled.set()
+        highs.setOptionValue("time_limit", 0.0)  # some phases look only at the clock
+
+    highs.cbSimplexInterrupt += check
+    highs.cbMipInterrupt += check
+    return wait_for(work, cancel, timer)
+
+
+def _model(program: Program) -> Any:
+    import highspy
+
+    model: Any = highspy.HighsLp()
+    model.num_row_, model.num_col_ = program.matrix.shape
+    model.col_cost_ = program.costs
+    model.col_lower_, model.col_upper_ = program.bounds
+    model.row_lower_, model.row_upper_ = program.limits
+    model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+    model.a_matrix_.start_ = program.matrix.indptr
+    model.a_matrix_.index_ = program.matrix.indices
+    model.a_matrix_.value_ = program.matrix.data
+    if program.integer.any():
+        model.integrality_ = [highspy.HighsVarType(int(whole)) for whole in program.integer]
+    return model

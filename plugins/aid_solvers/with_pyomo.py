@@ -1,0 +1,180 @@
+"""The solvers that Pyomo reaches, and with them any feasible set that Pyomo can state."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from aid_solvers.base import CONTINUOUS, MixedIntegerSolver
+from aid_solvers.program import Answer, Backend, Program
+from aid_solvers.pyomo_model import PyomoModel
+from aid_solvers.task import Timer
+from aid_solvers.waiting import wait_for
+from aid_solvers.with_highs import highs_options, run_highs
+from aidcore import SpecError
+from aidcore.plugin import require
+
+_SCIP = "scip_direct"
+_ENDINGS = ("convergenceCriteriaSatisfied", "maxTimeLimit", "iterationLimit", "interrupted")
+
+
+class Pyomo(MixedIntegerSolver):
+    """A solver behind Pyomo. It takes a callback's own variables and constraints."""
+
+    kind = "pyomo"
+    handles = CONTINUOUS | {"integer", "size", "radius", "callback"}
+    backend: str = "highs"
+    """Which solver: "highs", "scip", or a branch-and-bound solver by its name in `pyomo.contrib.solver`."""
+
+    def refusal(self, needs: frozenset[str]) -> str | None:
+        if reason := super().refusal(needs):
+            return reason
+        if not find_spec("pyomo"):
+            return "cannot run without Pyomo (install aidcore with the extra 'pyomo')"
+        if self.backend == "highs":
+            return "takes radius only with a backend such as 'scip'" if "radius" in needs else None
+        if self.backend in ("scip", _SCIP):
+            missing = not find_spec("pyscipopt")
+            return (
+                "cannot run without pyscipopt (install aidcore with the extra 'pyomo')" if missing else None
+            )
+        with _silence():
+            solver = _factory()(self.backend)
+            if solver is not None and "abs_gap" in solver.config and solver.available():
+                return None
+        return f"finds no installed backend {self.backend!r} that proves bounds, as 'highs' and 'scip' do"
+
+    def _backend(self) -> Backend:
+        return _Pyomo(_SCIP if self.backend == "scip" else self.backend)
+
+
+class _Abandoned(Exception):
+    """The solver has not stopped yet, so nothing may be read from it."""
+
+
+class _Pyomo(Backend):
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.form = "dual" if name == "highs" else None
+
+    def run(self, program: Program, tolerance: float, gap: float, timer: Timer) -> Answer:
+        solver = _factory()(self._name)
+        with _silence():
+            built = PyomoModel(program, timer)
+            if not timer.remaining:
+                return Answer()
+            try:
+                results = solver.solve(
+                    built.model,
+                    load_solutions=False,
+                    raise_exception_on_nonoptimal_result=False,
+                    rel_gap=0.0,
+                    abs_gap=gap,
+                    time_limit=min(timer.remaining, 1e9),
+                    solver_options=self._prepare(solver, built, program, tolerance, gap, timer),
+                )
+            except _Abandoned:
+                return Answer()
+            except Exception as error:
+                if program.model is None or isinstance(error, MemoryError):
+                    raise
+                raise SpecError(
+                    f"problem.callback: the backend {self._name!r} cannot take what it added "
+                    f"({type(error).__name__}: {error}). For nonlinear and SOS constraints, set "
+                    "solver.backend to 'scip'."
+                ) from error
+            return self._read(results, built, program)
+
+    def _prepare(
+        self, solver: Any, built: PyomoModel, program: Program, tolerance: float, gap: float, timer: Timer
+    ) -> dict[str, Any]:
+        """The backend's own options. Pyomo would hold Ctrl-C back, so its call of the solver is replaced."""
+        if self._name == "highs":
+            solver.set_instance(built.model)
+            highs = solver._solver_model
+            # Pyomo does not notice when HiGHS refuses a row.
+            if highs.getNumRow() != built.model.nconstraints():
+                if program.model is None:
+                    raise _Abandoned
+                raise ValueError("a constraint has a coefficient of 1e15 or more")
+            highs.run = lambda: _check(run_highs(highs, timer))
+            return highs_options(program, tolerance, gap, timer)
+        if self._name != _SCIP:
+            return {}
+        create = solver._create_solver_model
+
+        def create_interruptible(*arguments: Any) -> tuple[Any, ...]:
+            scip, *rest = create(*arguments)
+            return _InterruptibleScip(scip, timer), *rest
+
+        solver._create_solver_model = create_interruptible
+        feasibility = float(np.clip(tolerance, 1e-9, 1e-6))
+        return {
+            "display/verblevel": 0,
+            "misc/catchctrlc": False,
+            "numerics/feastol": feasibility,
+            "numerics/dualfeastol": feasibility,
+            "numerics/epsilon": 1e-11,
+            "numerics/sumepsilon": 1e-9,
+            "limits/totalnodes": program.nodes or -1,
+        }
+
+    def _read(self, results: Any, built: PyomoModel, program: Program) -> Answer:
+        ending = results.termination_condition.name
+        infeasible = ending in ("provenInfeasible", "infeasibleOrUnbounded")
+        unbounded = ending in ("unbounded", "infeasibleOrUnbounded")
+        if infeasible or unbounded:
+            return Answer(infeasible=infeasible, unbounded=unbounded)
+        proved = ending in _ENDINGS and results.objective_bound is not None
+        bound = float(results.objective_bound) if proved else -np.inf
+        if results.incumbent_objective is None:
+            return Answer(bound=bound)
+        results.solution_loader.load_vars()
+        values = np.array([variable.value or 0.0 for variable in built.variables], float)
+        duals = None
+        if self.form and proved and not (program.integer.any() or program.model):
+            by_row = results.solution_loader.get_duals()
+            duals = np.array([by_row[row] for row in built.rows], float)
+        return Answer(values, bound, duals, coefficients=built.coefficients())
+
+
+class _InterruptibleScip:
+    """A `pyscipopt.Model` whose `optimize` ends when the timer does."""
+
+    def __init__(self, scip: Any, timer: Timer) -> None:
+        self._scip, self._timer = scip, timer
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._scip, name)
+
+    def optimize(self) -> None:
+        _check(wait_for(self._scip.optimizeNogil, self._scip.interruptSolve, self._timer))
+
+
+def _check(stopped: bool) -> None:
+    if not stopped:
+        raise _Abandoned
+
+
+def _factory() -> Any:
+    require("pyomo.environ", extra="pyomo", purpose="The solver 'pyomo'")  # this registers the solvers
+    from pyomo.contrib.solver.common.factory import SolverFactory
+
+    return SolverFactory
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """Pyomo logs to standard output."""
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
