@@ -1,0 +1,41 @@
+"""Work is counted, not timed, so that a run ends by itself and the same seed gives the same result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+WORK = 1.2e10
+"""A default run's budget. A unit is about one elementwise operation, or ten flops in BLAS."""
+
+WORK_PER_ROW = 2000.0
+"""Added for each row, since some dozens of passes are needed however many rows there are."""
+
+
+class Budget:
+    """True while work is left and no limit of the run is reached."""
+
+    def __init__(
+        self, work: float, stopped: Callable[[], object] = bool, parent: Budget | None = None
+    ) -> None:
+        self.left, self._stopped, self._parent = work, stopped, parent
+
+    def __bool__(self) -> bool:
+        return self.affords(1.0)
+
+    def affords(self, work: float) -> bool:
+        return bool(self.left >= work) and not self._stopped()
+
+    def spend(self, work: float) -> None:
+        self.left -= work
+        if self._parent is not None:
+            self._parent.spend(work)
+
+    def take(self, work: float) -> bool:
+        """Spend `work` if it can be afforded, and say whether it could."""
+        if affordable := self.affords(work):
+            self.spend(work)
+        return affordable
+
+    def share(self, fraction: float) -> Budget:
+        """A part of what is left. Whatever it does not spend stays here."""
+        return Budget(fraction * self.left, self._stopped, self)

@@ -1,0 +1,1 @@
+"""The two minima: reconstruction and Procrustes."""

@@ -1,0 +1,66 @@
+"""min ‖B − AC‖₁ for an aggregate, on the host."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aid_orthogonal.linalg import EPSILON, lengths
+from aid_orthogonal.models import Alignment, Orbit
+from aidcore.plugin import Aggregate, Array, HostArray
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """Values and bounds here leave out `constant`, so that far targets hide no digits."""
+
+    model: Orbit
+    features: HostArray
+    targets: HostArray
+    weights: HostArray
+    constant: float
+
+    @classmethod
+    def of(cls, aggregate: Aggregate, model: Orbit) -> Instance:
+        features, given = aggregate.features, aggregate.targets
+        if given is None:
+            return cls(model, features, np.zeros_like(features), aggregate.weights, 0.0)
+        targets = drawn_in(np, model, features, given)
+        return cls(model, features, targets, aggregate.weights, float(np.abs(given - targets).sum()))
+
+    @cached_property
+    def sizes(self) -> HostArray:
+        """The rows' lengths, though none is vastly below what is typical for its weight."""
+        sizes = lengths(self.features)
+        typical = np.median((sizes / self.weights)[sizes > 0]) if sizes.any() else 1.0
+        return np.asarray(np.maximum(sizes, 0.01 * typical * self.weights))
+
+    @cached_property
+    def rounding(self) -> float:
+        return 4 * EPSILON * float(self.sizes.sum())
+
+    def residuals(self, coefficients: HostArray) -> HostArray:
+        return np.asarray(self.targets - self.features @ coefficients)
+
+    def value(self, point: HostArray) -> float:
+        return float(np.abs(self.residuals(self.model.coefficients(point))).sum())
+
+    def bound(self, multipliers: HostArray) -> float:
+        """For any S with entries in [−1, 1], ‖B − AC‖₁ ≥ ⟨S, B⟩ − ⟨AᵀS, C⟩."""
+        lowest = (multipliers * self.targets).sum() - self.model.support(self.features.T @ multipliers)
+        return max(0.0, float(lowest))
+
+    def absolute(self, bound: float) -> float:
+        """A bound with the constant put back, rounded downwards."""
+        return (bound + self.constant) * (1 - 8 * EPSILON)
+
+
+def drawn_in(xp: Any, model: Orbit, features: Array, targets: Array) -> Array:
+    """Targets that no prediction can reach, moved closer. That takes the same from every point's objective."""
+    limits = 2 * xp.linalg.vector_norm(features[:, features.shape[1] - model.width :], axis=1, keepdims=True)
+    if isinstance(model, Alignment) and model.reach is not None:
+        limits = limits + 2 * float(model.reach.max()) * features[:, :1]
+    return xp.maximum(xp.minimum(targets, limits), -limits)

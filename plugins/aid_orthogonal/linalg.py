@@ -1,0 +1,58 @@
+"""Small matrix routines on the host."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from aidcore.plugin import HostArray
+
+EPSILON = float(np.finfo(np.float64).eps)
+TINY = 1e-150
+"""A floor for divisors. Rows are scaled so that a typical one has a length near 1."""
+
+
+def lengths(vectors: HostArray) -> HostArray:
+    """Euclidean norms along the last axis."""
+    return np.asarray(np.sqrt(np.einsum("...i,...i->...", vectors, vectors)))
+
+
+def unit(vectors: HostArray) -> HostArray:
+    return np.asarray(vectors / np.maximum(lengths(vectors), TINY)[..., None])
+
+
+def signs(values: HostArray) -> HostArray:
+    """±1, never 0."""
+    return np.copysign(1.0, values)
+
+
+def polar(matrices: HostArray) -> HostArray:
+    """For each M, the X with orthonormal columns that maximises ⟨M, X⟩."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return np.asarray(left @ right)
+
+
+def nuclear(matrices: HostArray) -> HostArray:
+    """That maximum: the sum of the singular values."""
+    return np.asarray(np.linalg.svd(matrices, compute_uv=False).sum(axis=-1))
+
+
+def principal_axes(rows: HostArray, count: int) -> HostArray:
+    """The leading components of ordinary PCA, as columns."""
+    if rows.shape[0] >= rows.shape[1]:
+        return np.asarray(np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :count])
+    axes = rows.T @ np.linalg.eigh(rows @ rows.T)[1][:, ::-1][:, :count]
+    return np.asarray(np.linalg.qr(np.pad(axes, ((0, 0), (0, count - axes.shape[1]))))[0])
+
+
+def row_space(rows: HostArray) -> HostArray:
+    """The rows in as few coordinates as keep their inner products, up to rounding."""
+    left, values, _ = np.linalg.svd(unit(rows), full_matrices=False)
+    rank = max(1, int((values > 16 * EPSILON * values[0]).sum()))
+    return np.asarray(left[:, :rank] * values[:rank] * lengths(rows)[:, None])
+
+
+def fill(values: HostArray, low: float, total: float) -> HostArray:
+    """`values − t`, clipped to [low, 1], for the t that makes them add up to `total`."""
+    knots = np.sort(np.concatenate([values - 1, values - low]))
+    sums = np.clip(values - knots[:, None], low, 1.0).sum(axis=1)
+    return np.asarray(np.clip(values - np.interp(-total, -sums, knots), low, 1.0))

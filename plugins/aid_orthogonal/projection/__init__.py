@@ -1,0 +1,1 @@
+"""The maximum: components along which the rows spread most."""

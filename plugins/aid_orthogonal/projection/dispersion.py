@@ -1,0 +1,162 @@
+"""Three ways to know f(x) = ‖Ax‖₁ at many directions: all rows, the unsettled rows, and a grid's cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from aid_orthogonal.grid import Grid, chord
+from aid_orthogonal.linalg import TINY, unit
+from aidcore.plugin import Array, Block, HostArray, Rows, segment_sum
+
+_HOST_SCORES = 2**16  # held at one time
+_DEVICE_SCORES = 2**26
+_HOST_NUMBERS = 2**17  # rows that hold no more than this are brought to the host
+
+
+@dataclass(frozen=True, eq=False)
+class Unsettled:
+    """f in some region: the rows that change sign there, and the signed sum of all others."""
+
+    rows: Rows | Block
+    settled: HostArray
+
+    @property
+    def count(self) -> int:
+        return self.rows.count
+
+    @property
+    def work(self) -> float:
+        """The cost of one direction."""
+        return self.count * (1.5 + len(self.settled) / 8)
+
+    def values(self, directions: HostArray) -> HostArray:
+        return np.asarray(self._reduce(partial(_dispersions, directions)) + directions @ self.settled)
+
+    def pull(self, point: HostArray) -> HostArray:
+        """AᵀS for the signs S at `point`."""
+        return np.asarray(self._reduce(partial(_signed_sums, point)) + self.settled[:, None])
+
+    def share(self, region: Region) -> float:
+        """About what part of the rows would stay unsettled in a smaller region."""
+        return float(region.sides(self._pilot)[1].mean())
+
+    def collapsed(self, region: Region) -> Unsettled:
+        """The same function in a smaller region, from fewer rows."""
+        if isinstance(self.rows, Block):
+            block, settled = _collapse(region, self.rows)
+            return Unsettled(block, self.settled + settled)
+        rows, settled = self.rows.select(partial(_collapse, region))
+        few = rows.count * len(settled) <= _HOST_NUMBERS
+        return Unsettled(rows.collect() if few else rows, self.settled + settled)
+
+    @cached_property
+    def _pilot(self) -> Block:
+        if isinstance(self.rows, Block):
+            return self.rows.take(np.arange(0, self.count, 1 + self.count // 1000))
+        return self.rows.pilot
+
+    def _reduce(self, summarise: Callable[[Block], Any]) -> Any:
+        return summarise(self.rows) if isinstance(self.rows, Block) else self.rows.reduce(summarise)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The multiples of centre + axes @ t, for ‖t‖ ≤ 1."""
+
+    frame: HostArray
+    """The centre, and then the axes, as rows."""
+
+    @classmethod
+    def around(cls, directions: HostArray) -> Region | None:
+        """A region that holds all cones with these corners, unless they are too far apart."""
+        centre = unit(directions.sum(axis=0))
+        heights = directions @ centre
+        if heights.min() < 0.5:
+            return None
+        offsets = directions / heights[:, None] - centre
+        middle = offsets.mean(axis=0)
+        left, spreads, axes = np.linalg.svd(offsets - middle, full_matrices=False)
+        real = spreads > 1e-14  # the rest is rounding
+        radius = np.linalg.norm(left[:, real], axis=1).max() * (1 + 1e-6)
+        return cls(np.vstack([centre + middle, radius * spreads[real, None] * axes[real]]))
+
+    def sides(self, block: Block) -> tuple[Array, Array]:
+        """Each row's score at the centre, and whether its sign may change within the region."""
+        scores = block.asarray(self.frame) @ block.features.numbers.T
+        squares = scores * scores
+        return scores[0, :], squares[0, :] < block.xp.sum(squares[1:, :], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Bounds on f from the sums of rows that point in nearly the same direction, after one pass.
+
+    A cell that the plane a·x = 0 misses counts exactly. In the others |a·x| lies below a chord.
+    """
+
+    sums: HostArray
+    leads: HostArray
+    centres: HostArray
+    halves: HostArray
+
+    @classmethod
+    def of(cls, rows: Rows, basis: HostArray, grid: Grid) -> Cells:
+        """For the rows' coordinates in `basis`, a matrix with orthonormal columns."""
+        sums = rows.reduce(partial(_cell_sums, basis, grid))
+        used = np.flatnonzero(sums.any(axis=0))
+        centres, halves = grid.boxes(used)
+        sums = sums[:, used]
+        return cls(sums, np.abs(sums).max(axis=0), centres.T.copy(), halves.T.copy())
+
+    @property
+    def count(self) -> int:
+        return len(self.leads)
+
+    @property
+    def work(self) -> float:
+        return self.count * (10.0 + len(self.sums) / 2)
+
+    def values(self, directions: HostArray) -> HostArray:
+        """Upper bounds."""
+        found, step = [], max(1, _HOST_SCORES // 4 // self.count)
+        for some in np.split(directions, range(step, len(directions), step)):
+            slopes, heights = chord(some @ self.centres, np.abs(some) @ self.halves)
+            found.append(((slopes @ self.sums.T) * some).sum(axis=1) + heights @ self.leads)
+        return np.concatenate(found)
+
+
+def _dispersions(directions: HostArray, block: Block) -> Array:
+    xp = block.xp
+    room = _HOST_SCORES if xp is np else _DEVICE_SCORES
+    vectors, total = block.asarray(directions), 0.0
+    step = max(256, room // len(directions))
+    for begin in range(0, block.count, step):
+        piece = block.slice(begin, begin + step)
+        sizes = xp.abs(vectors @ piece.features.numbers.T)
+        total = total + sizes @ piece.weigh(xp.ones(piece.count, dtype=xp.float64, device=block.device))
+    return total
+
+
+def _signed_sums(point: HostArray, block: Block) -> Array:
+    numbers = block.features.numbers
+    return numbers.T @ block.weigh(block.xp.sign(numbers @ block.asarray(point)))
+
+
+def _collapse(region: Region, block: Block) -> tuple[Block, Array]:
+    xp = block.xp
+    scores, unsettled = region.sides(block)
+    sides = xp.sign(scores) * xp.astype(~unsettled, xp.float64)
+    return block.take(xp.nonzero(unsettled)[0]), block.weigh(sides) @ block.features.numbers
+
+
+def _cell_sums(basis: HostArray, grid: Grid, block: Block) -> Array:
+    xp = block.xp
+    columns = block.asarray(basis.T) @ block.features.numbers.T
+    cells, leads = grid.locate(xp, columns)
+    columns = columns * block.weigh(leads / (xp.abs(leads) + TINY))
+    return xp.stack([segment_sum(column, cells, grid.cells) for column in xp.unstack(columns)])

@@ -1,0 +1,41 @@
+"""Several components in two or three columns, as the first columns of a rotation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from aid_orthogonal.budget import Budget
+from aid_orthogonal.caps import Landscape, Planes
+from aid_orthogonal.grid import chord
+from aid_orthogonal.linalg import lengths, polar
+from aid_orthogonal.projection.ascent import dispersion, nie
+from aidcore.plugin import HostArray
+
+_SCORES = 2**15  # held at one time
+
+
+class Frames(Landscape):
+    """−‖AX‖₁, to be minimised. No column moves by more than twice the sine of the quaternion's angle."""
+
+    def __init__(self, rows: HostArray, start: HostArray, budget: Budget) -> None:
+        self.rows, self.point, self.budget = rows, start, budget
+        self.best, self.planes = -dispersion(rows, start), []
+        self.work = 14.0 * len(rows) * start.shape[1]
+        self._lengths = lengths(rows)
+
+    def survey(self, matrices: HostArray, angles: HostArray) -> tuple[HostArray, Planes]:
+        values, heights, slopes = np.empty(len(angles)), np.empty(len(angles)), np.empty_like(matrices)
+        step = max(1, _SCORES // len(self.rows) // matrices.shape[2])
+        for begin in range(0, len(angles), step):
+            some = slice(begin, begin + step)
+            scores = matrices[some].mT @ self.rows.T
+            tilts, lifts = chord(scores, 2 * np.sin(angles[some, None, None]) * self._lengths)
+            values[some] = -np.abs(scores).sum(axis=(1, 2))
+            heights[some] = -(tilts * scores + lifts).sum(axis=(1, 2))
+            slopes[some] = -(tilts @ self.rows).mT
+        return values, Planes(matrices, heights, slopes)
+
+    def polish(self, matrix: HostArray, angle: float) -> None:
+        point = nie(self.rows, polar(matrix), self.budget)
+        if (value := -dispersion(self.rows, point)) < self.best:
+            self.point, self.best = point, value

@@ -1,0 +1,111 @@
+"""An upper bound at any size.
+
+By Cauchy–Schwarz, for any positive u, ‖AX‖₁² ≤ p · Σuᵢ · (the sum of the p largest eigenvalues of
+M = Aᵀdiag(1/u)A). The best u is uᵢ = √(aᵢᵀYaᵢ) for some 0 ⪯ Y ⪯ I of trace p, which a fixed point on Y finds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from aid_orthogonal.budget import Budget
+from aid_orthogonal.linalg import EPSILON, TINY, row_space
+from aid_orthogonal.models import Projection
+from aid_orthogonal.search import Search
+from aidcore.plugin import Array, Block, Design, HostArray
+
+_WIDEST = 1200  # columns whose eigenvalues are affordable
+_FLOOR = 1e-8  # for Y's eigenvalues, which keeps u positive
+_UNSEEN = 0.01  # the same when Y is carried from a sample to all rows
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    bound: float
+    axes: HostArray
+    """M's eigenvectors, the leading one first."""
+    spans: HostArray
+    """For each axis, a bound on ‖Ax‖₁ for unit x in the span of that axis and all later ones."""
+    factor: HostArray
+    """F, with Y = FFᵀ, for the next step."""
+
+
+def spectral_bound(search: Search[Projection], budget: Budget, passes: int) -> Spectrum | float:
+    """The bound, with the rows' axes unless there are too many columns to find them."""
+    rows, block, components = search.run.rows, search.block, search.model.components
+    width = search.model.width
+    if search.whole and block.count < width:
+        block = Block(Design(row_space(block.features.numbers)), weights=block.weights)
+        reduced = _descend(
+            lambda factor: _moments(factor, block),
+            np.eye(block.features.width),
+            components,
+            200,
+            budget,
+            block.count,
+        )
+        return reduced.bound
+    if width > _WIDEST:
+        return math.sqrt(components) * float(rows.reduce(_total_length))
+    found = _descend(
+        lambda factor: _moments(factor, block), np.eye(width), components, 200, budget, block.count
+    )
+    if search.whole:
+        return found
+    values, vectors = np.linalg.eigh(found.factor @ found.factor.T)
+    factor = vectors * np.sqrt(np.maximum(values, _UNSEEN * components / width))
+    return _descend(
+        lambda factor: rows.reduce(partial(_moments, factor)), factor, components, passes, budget, 0
+    )
+
+
+def _descend(
+    moments: Callable[[HostArray], tuple[float, HostArray]],
+    factor: HostArray,
+    components: int,
+    steps: int,
+    budget: Budget,
+    count: int,
+) -> Spectrum:
+    """The best of at least one step and at most `steps`, each of which reads `count` rows on the host."""
+    best = latest = _step(*moments(factor), factor, components)
+    width = len(factor)
+    for _ in range(steps - 1):
+        if not budget.take(2e5 + count * width * (10 + width / 3) + 3 * width**3 + 400 * width**2):
+            break
+        before, latest = latest, _step(*moments(latest.factor), latest.factor, components)
+        best = min(best, latest, key=lambda spectrum: spectrum.bound)
+        if abs(before.bound - latest.bound) <= 1e-8 * best.bound:
+            break
+    return best
+
+
+def _step(total: float, moment: HostArray, factor: HostArray, components: int) -> Spectrum:
+    values, axes = np.linalg.eigh(moment)
+    values, axes = np.maximum(values[::-1], 0.0), axes[:, ::-1]
+    spans = np.sqrt(total * (values + 4 * EPSILON * len(values) * values[0]))
+    bound = math.sqrt(components * (spans[:components] ** 2).sum())
+    # Y ← MYM, scaled to trace p with its eigenvalues capped at 1.
+    pushed = moment / max(values[0], TINY) @ factor
+    values, vectors = np.linalg.eigh(pushed @ pushed.T)
+    values = np.maximum(values, TINY)
+    kept = min(components, len(values))
+    scale = ((kept - np.arange(kept)) / np.cumsum(values)[::-1][:kept]).max()
+    return Spectrum(bound, axes, spans, vectors * np.sqrt(np.clip(scale * values, _FLOOR, 1.0)))
+
+
+def _moments(factor: HostArray, block: Block) -> tuple[Array, Array]:
+    """Σu and M."""
+    xp, columns = block.xp, block.features.dense().T
+    stretched = block.asarray(factor.T) @ columns
+    sizes = xp.sqrt(xp.sum(stretched * stretched, axis=0)) + TINY
+    return xp.sum(block.weigh(sizes - TINY)), (columns * block.weigh(1 / sizes)) @ columns.T
+
+
+def _total_length(block: Block) -> Array:
+    return block.xp.sum(block.weigh(block.xp.linalg.vector_norm(block.features.dense(), axis=1)))

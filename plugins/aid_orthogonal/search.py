@@ -1,0 +1,90 @@
+"""What the steps of one fit share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from aid_orthogonal.budget import WORK, WORK_PER_ROW, Budget
+from aid_orthogonal.linalg import EPSILON
+from aidcore.plugin import Aggregate, Block, HostArray, Ledger, Model, Run, measure
+
+M = TypeVar("M", bound=Model)
+
+_SAMPLE_NUMBERS = 2**17
+_SAMPLE_ROWS = (400, 3000)  # the fewest and the most
+
+
+class Search(Generic[M]):
+    """A model on a run's rows, with the ledger, the budget and a sample on the host."""
+
+    def __init__(self, run: Run, model: M, effort: float = 1.0) -> None:
+        self.run, self.model = run, model
+        self.ledger = Ledger(run, maximize=model.maximize)
+        self.budget = Budget(effort * (WORK + WORK_PER_ROW * run.rows.count), self._stopped)
+        self.random = np.random.default_rng(run.seed)
+
+    @cached_property
+    def block(self) -> Block:
+        """All rows if they are few, or else a sample."""
+        size = np.clip(_SAMPLE_NUMBERS // self.run.rows.pilot.features.width, *_SAMPLE_ROWS)
+        return self.run.rows.sample(int(size), self.run.seed).collect()
+
+    @cached_property
+    def sample(self) -> Aggregate:
+        return alone(self.block)
+
+    @property
+    def whole(self) -> bool:
+        """Whether the sample holds every row."""
+        return self.block.count == self.run.rows.count
+
+    @property
+    def point(self) -> HostArray:
+        assert self.ledger.point is not None
+        return self.ledger.point
+
+    @property
+    def objective(self) -> float:
+        assert self.ledger.best is not None
+        return self.ledger.best.objective
+
+    def offer(self, point: HostArray) -> bool:
+        """Measure `point` on all rows, and keep it if it is the best."""
+        found = measure(self.run.rows, self.model, point)
+        # A maximum follows its far rows, so they are no reason to ask for more than the tolerance.
+        scale = float(found.objective) if self.model.maximize else found.scale
+        return self.ledger.offer(
+            point, replace(found, scale=scale, rounding=max(found.rounding, self._noise))
+        )
+
+    def step(self, bound: float | None = None, clusters: int | None = None) -> None:
+        """End an iteration, with the bound that it proved."""
+        if bound is not None:
+            self.ledger.prove(bound)
+        most = self.run.max_iterations
+        if most is None or self.ledger.iterations < most:
+            self.ledger.record(self.block.count if clusters is None else clusters)
+
+    def reporter(self, clusters: int) -> Callable[[float], None]:
+        return lambda bound: self.step(bound, clusters)
+
+    @cached_property
+    def _noise(self) -> float:
+        """Every entry of an orthonormal matrix carries rounding, even one that should be zero."""
+        sizes = np.abs(self.block.features.numbers).sum(axis=1)
+        typical = min(float(sizes.mean()), 10 * float(np.median(sizes[sizes > 0]))) if sizes.any() else 0.0
+        return 16 * EPSILON * self.block.features.width**0.5 * typical * self.run.rows.weight
+
+    def _stopped(self) -> bool:
+        return self.ledger.proved or self.ledger.limit is not None
+
+
+def alone(block: Block) -> Aggregate:
+    """The aggregate in which each row of a block on the host is a cluster."""
+    targets = None if block.targets is None else block.weigh(block.targets)
+    return Aggregate(block.weigh(block.features.dense()), targets, block.weigh(np.ones(block.count)))
