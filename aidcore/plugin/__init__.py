@@ -4,6 +4,7 @@ from aidcore.backend.arrays import Array, HostArray
 from aidcore.backend.segments import segment_sum
 from aidcore.data.block import Block
 from aidcore.data.design import Design
+from aidcore.data.memory import MemoryRows
 from aidcore.data.rows import Rows
 from aidcore.data.table import Columns
 from aidcore.engine.exchange import Disagreement, Request, Solution
@@ -42,6 +43,7 @@ __all__ = [
     "LinearModel",
     "Loss",
     "Measurement",
+    "MemoryRows",
     "Model",
     "Options",
     "Outcome",
