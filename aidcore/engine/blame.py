@@ -12,20 +12,24 @@ if TYPE_CHECKING:
     from aidcore.plugin.contracts import Plugin
 
 
-def fault(plugin: Plugin, what: str) -> PluginError:
-    package = type(plugin).__module__.partition(".")[0]
+def fault(plugin: Plugin | type[Plugin], what: str) -> PluginError:
+    """The error for a plugin that did `what`. It names the distribution, which is what users install."""
+    from aidcore.plugin.registry import installed  # that package imports the engine
+
+    culprit = plugin if isinstance(plugin, type) else type(plugin)
+    source = installed().origin(culprit) or f"the module {culprit.__module__}"
     return PluginError(
-        f"The {plugin.section} plugin {plugin.kind!r}, from the package {package}, {what}. "
+        f"The {plugin.section} plugin {plugin.kind!r}, from {source}, {what.rstrip('.')}. "
         "This is a bug in that plugin: report it to its authors, or choose another."
     )
 
 
 @contextmanager
-def blame(plugin: Plugin) -> Iterator[None]:
-    """Report a crash inside as this plugin's."""
+def blame(plugin: Plugin | type[Plugin]) -> Iterator[None]:
+    """Report a crash inside as this plugin's. So is `sys.exit`, which could pass for success."""
     try:
         yield
     except (AidError, MemoryError):
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise fault(plugin, f"failed with {type(error).__name__}: {error}") from error

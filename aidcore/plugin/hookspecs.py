@@ -8,6 +8,12 @@ import pluggy
 
 from aidcore.plugin.contracts import Plugin
 
+CONTRACTS = 1
+"""The version of the contracts. It rises only with a change that breaks existing plugins.
+
+A package states the version that it was written for as `AID_CONTRACTS`, beside its hook. Silence means 1.
+"""
+
 hookspec = pluggy.HookspecMarker("aid")
 hookimpl = pluggy.HookimplMarker("aid")
 
