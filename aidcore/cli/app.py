@@ -8,6 +8,8 @@ from typer.core import TyperGroup
 
 from aidcore import __version__
 from aidcore.cli.console import emit, exit_codes
+from aidcore.cli.plugins import plugins
+from aidcore.cli.schema import schema
 
 
 class _Commands(TyperGroup):
@@ -134,3 +136,5 @@ def predict(
 
 
 # Commands that live in modules of their own.
+app.command()(plugins)
+app.command()(schema)
