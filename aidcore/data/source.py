@@ -55,11 +55,19 @@ class Origin:
         return f"row {self.header_row + row + 1}{below} of {self.file}"
 
 
-class BadRow(DataError):
+class BadColumn(DataError):
+    """A fault that leaving out `column` would avoid, if one is named."""
+
+    def __init__(self, message: str, column: str | None = None) -> None:
+        super().__init__(message)
+        self.column = column
+
+
+class BadRow(BadColumn):
     """A fault at a row of a chunk. Only `Source.scan` knows where the chunk lies, and adds the place."""
 
-    def __init__(self, message: str, row: int = 0, doubtful: bool = False) -> None:
-        super().__init__(message)
+    def __init__(self, message: str, row: int = 0, doubtful: bool = False, column: str | None = None) -> None:
+        super().__init__(message, column)
         self.row = row
         self.doubtful = doubtful
         """Whether the fault may lie with how the column was detected, and not with the cell."""
@@ -70,7 +78,7 @@ class Chunk(Protocol):
     def origin(self) -> Origin: ...
 
     def reference(self) -> Chunk | None:
-        """This chunk as a small description that any process which sees the file can read, if there is one."""
+        """A small description of this chunk, if there is one, for any process that sees the file."""
 
     def read(self) -> tuple[pl.DataFrame, int]:
         """The chosen columns under their keys, with `ROW`; and how many rows, empty ones too, it spans."""
@@ -141,7 +149,9 @@ def scan(
         try:
             result, rows = outcome.result()
         except BadRow as bad:
-            raise BadRow(f"In {origin.place(bad.row)}, {bad}", doubtful=bad.doubtful) from None
+            raise BadRow(
+                f"In {origin.place(bad.row)}, {bad}", doubtful=bad.doubtful, column=bad.column
+            ) from None
         yield chunk, origin, result
         origin = replace(origin, before=origin.before + rows)
 

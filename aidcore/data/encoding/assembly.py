@@ -83,7 +83,7 @@ class _Store:
 
     def _piece(self, chunk: Chunk | None, batch: Batch) -> Piece:
         start = self._pieces[-1].start + self._pieces[-1].count if self._pieces else 0
-        piece = Piece(start, batch.count, reread=chunk and partial(_read_again, chunk, self._recipe))
+        piece = Piece(start, batch.count, reread=partial(_read_again, chunk, self._recipe) if chunk else None)
         if chunk and self._in_pieces:
             return piece
         if chunk and not self._spill.has_room(batch.size):
@@ -147,7 +147,7 @@ def _no_rows(source: Source, recipe: Recipe, losses: Losses) -> DataError:
         )
     if losses.filtered:
         return DataError(f"data.filter: none of the {counted(losses.filtered, 'row')} meets it. Loosen it.")
-    name = source.stamps[0].path if source.stamps else "The data frame"
+    name = str(source.stamps[0].path) if source.stamps else "The data frame"
     return DataError(f"{name} has no rows of data. Check how it was made.")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -152,7 +153,8 @@ def _as_numbers(column: pl.Series, recipe: Recipe) -> pl.Series:
         role = "target" if column.name in recipe.targets else "column of weights"
         example = column.drop_nulls().first()
         raise DataError(
-            f"The {role} {quote(recipe.names[column.name])} holds text, such as {quote(example)}, and must hold "
+            f"The {role} {quote(recipe.names[column.name])} holds text, such as {quote(example)}, "
+            "and must hold "
             "numbers. Choose another column, or convert this one."
         )
     return _simple(column, recipe).cast(pl.Float64)
@@ -186,7 +188,7 @@ def _complete(
 ) -> pl.Series | None:
     """Which rows have every value, if not all do. Refuses infinities in those."""
     gaps = {key: column.is_null() for key, column in labels.items() if column.null_count()}
-    suspects = {key: column for key, column in numbers.items() if not np.isfinite(column.sum())}
+    suspects = {key: column for key, column in numbers.items() if not math.isfinite(column.sum())}
     for key, column in numbers.items():
         if key in suspects or column.null_count():
             gaps[key] = column.is_nan().fill_null(True)
@@ -217,7 +219,8 @@ def _weighty(
     negative = (weights < 0).arg_true()
     if len(negative):
         raise BadRow(
-            f"the weight in column {quote(name)} is negative ({weights[negative[0]]:g}). Weights must be zero "
+            f"the weight in column {quote(name)} is negative ({weights[negative[0]]:g}). "
+            "Weights must be zero "
             "or more: correct it, or choose another column.",
             rows[negative[0]],
         )

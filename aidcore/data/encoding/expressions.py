@@ -24,7 +24,8 @@ _TOKEN = re.compile(
 )
 _FUNCTIONS = frozenset(
     """abs cbrt ceil ceiling div exp floor ln log log10 log1p log2 mod pi pow power round sign sqrt trunc
-    acos asin atan atan2 cos cot degrees radians sin tan coalesce greatest if ifnull least nullif cast try_cast
+    acos asin atan atan2 cos cot degrees radians sin tan cast try_cast
+    coalesce greatest if ifnull least nullif
     concat concat_ws ends_with initcap left length lower ltrim regexp_like replace reverse right rtrim
     split_part starts_with strpos substr substring trim upper
     date date_part extract strftime strptime year quarter month week day hour minute second""".split()  # noqa: SIM905
@@ -64,7 +65,8 @@ class Expression:
             )
             cause = re.sub(r" at Line: \d+, Column: \d+", "", cause)
             raise SpecError(
-                f"{self.setting}: cannot compute the expression: {cause[:200].rstrip('.')}. Check its syntax, "
+                f"{self.setting}: cannot compute the expression: {cause[:200].rstrip('.')}. "
+                "Check its syntax, "
                 "and that numbers meet numbers and text meets text."
             ) from None
 

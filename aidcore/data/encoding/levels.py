@@ -135,7 +135,7 @@ class Levels:
                 continue
             levels = values.to_list()
             if detected and key not in self._recipe.derived:
-                warnings += _doubts(name, levels)
+                warnings += doubt_text(name, levels)
             if looks_like_id(len(levels), rows):
                 keep = (
                     "list it in data.categorical" if self._recipe.from_spec else "give it a categorical type"
@@ -148,11 +148,13 @@ class Levels:
         return warnings
 
 
-def _doubts(name: str, levels: Sequence[str]) -> list[str]:
+def doubt_text(name: str, levels: Sequence[str]) -> list[str]:
+    """Warnings about a text file's column of categories; an error if it more likely holds numbers."""
     words = [level for level in levels if not _NUMBER.fullmatch(level)]
     if words and 2 * len(words) < len(levels):
         raise DataError(
-            f"Column {name} holds mostly numbers, but also {quote(words[0])}. Correct such cells, add them to "
+            f"Column {name} holds mostly numbers, but also {quote(words[0])}. Correct such cells, "
+            "add them to "
             "data.missing_values, or list the column in data.categorical."
         )
     units = {found[1] if (found := _WITH_UNIT.fullmatch(level)) else None for level in words}

@@ -159,5 +159,5 @@ def _misfit(cell: str, row: int, reading: Reading, name: str) -> BadRow:
         remedy += " If this row gives units or more names, delete it."
     doubtful = spelt_otherwise or reading.label or reading.kind == "date"
     return BadRow(
-        f"column {quote(name)} holds {quote(cell)}, which is not {expected}. {remedy}", row, doubtful
+        f"column {quote(name)} holds {quote(cell)}, which is not {expected}. {remedy}", row, doubtful, name
     )

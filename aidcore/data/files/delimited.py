@@ -71,7 +71,8 @@ class DelimitedFile:
         controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head))
         if found in ("utf-8", "cp1252") and controls > 2 + len(head) / 20:
             raise DataError(
-                f"{self.name} holds binary data, not a table that aidcore reads, or it is damaged. Save it as "
+                f"{self.name} holds binary data, not a table that aidcore reads, or it is damaged. "
+                "Save it as "
                 "CSV (plain, gzip, bzip2, xz or zip), Parquet or an Excel workbook."
             )
         return found

@@ -11,9 +11,8 @@ import polars as pl
 from aidcore.data.files import dates
 from aidcore.data.files.cells import CODE, UNITS, Missing, Reading, bare, number_pattern, present
 from aidcore.data.names import quote
-from aidcore.data.source import Kind
+from aidcore.data.source import BadColumn, Kind
 from aidcore.data.spec import DataSpec
-from aidcore.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,7 @@ def _date_tallies(cells: pl.DataFrame) -> list[pl.DataFrame]:
     return [tally]
 
 
-class Ambiguous(DataError):
+class Ambiguous(BadColumn):
     """A column that can be read in two ways."""
 
 
@@ -144,7 +143,8 @@ class Judge:
             raise Ambiguous(
                 f"Column {quote(name)} of {self._file} is ambiguous: in {quote(cell)}, the {mark!r} may be a "
                 f'decimal mark or stand between thousands. Set data.decimal = "{mark}" for the first, or '
-                f'data.decimal = "{other}" for the second.'
+                f'data.decimal = "{other}" for the second.',
+                name,
             )
         return None
 
@@ -156,8 +156,10 @@ class Judge:
         if "." in seen.either_date[:3]:
             return "dmy"  # with points, the month is not written first
         raise Ambiguous(
-            f"Column {quote(name)} of {self._file} is ambiguous: in {quote(seen.either_date)}, the day or the "
-            'month may come first. Set data.date_order = "dmy" or "mdy".'
+            f"Column {quote(name)} of {self._file} is ambiguous: in {quote(seen.either_date)}, "
+            "the day or the "
+            'month may come first. Set data.date_order = "dmy" or "mdy".',
+            name,
         )
 
 

@@ -33,7 +33,7 @@ class Layout:
 
 
 def find_layout(text: str, file: str, data: DataSpec, hints: Collection[str]) -> Layout:
-    """`text` is the file's beginning, with `\\n` for line ends. `hints` are names that the header may hold."""
+    """`text` is the file's beginning, with `\\n` for line ends. `hints` are likely column names."""
     if not text.strip(' \t\n,;|"'):
         raise DataError(f"{file} is empty: it has no header and no rows. Check how it was saved.")
     if re.match(r'\s*(\[\s*[\[{]|\{\s*"|<\?xml|<!doctype|<html)', text, re.IGNORECASE):
@@ -134,7 +134,8 @@ def _find_header(rows: list[list[str]], hints: set[str], file: str) -> int:
     cells = [cell.strip() for cell in rows[header] if cell.strip()]
     if cells and all(map(_NUMBER.fullmatch, cells)) and not all(map(str.isdigit, cells)):
         raise DataError(
-            f"Row {header + 1} of {file} holds numbers where the column names should be. Add a header, or set "
+            f"Row {header + 1} of {file} holds numbers where the column names should be. "
+            "Add a header, or set "
             "data.header_row: 0 names the columns column_1, column_2 and so on."
         )
     return header

@@ -65,7 +65,8 @@ class ParquetChunk:
         columns = [pl.nth(at).cast(dtype).alias(key) for key, (at, dtype) in self.columns.items()]
         with _intact(self.part.stamp):
             frame = self.part.scan().slice(self.begin, self.count).select(columns).collect()
-        return frame.with_row_index(ROW), self.count
+        rows = pl.int_range(self.count, dtype=pl.UInt32, eager=True).alias(ROW)
+        return pl.DataFrame([rows, *frame]), self.count
 
 
 class ParquetSource(Source):

@@ -42,8 +42,8 @@ def partition_values(files: Sequence[Path], root: str) -> list[dict[str, str | i
     found: list[dict[str, str | int | None]] = []
     for file in files:
         pairs = (folder.partition("=") for folder in file.relative_to(base).parts[:-1])
-        values = {unquote(name): unquote(value) for name, equals, value in pairs if equals and name}
-        found.append({name: None if v == "__HIVE_DEFAULT_PARTITION__" else v for name, v in values.items()})
+        texts = {unquote(name): unquote(value) for name, equals, value in pairs if equals and name}
+        found.append({name: None if v == "__HIVE_DEFAULT_PARTITION__" else v for name, v in texts.items()})
     for name in {name for values in found for name in values}:
         given = [values for values in found if values.get(name) is not None]
         if all(re.fullmatch(r"-?[0-9]{1,15}", str(values[name])) for values in given):

@@ -119,7 +119,8 @@ class TextSource(Source):
             return self._notes
         return [
             *self._notes,
-            f"{min(self._guessed)} is not all UTF-8, so its other bytes were read as cp1252 (Western European). "
+            f"{min(self._guessed)} is not all UTF-8, "
+            "so its other bytes were read as cp1252 (Western European). "
             "If names or levels look wrong, set data.encoding.",
         ]
 

@@ -38,7 +38,7 @@ class StreamedRows(Rows):
         self._check()
         for index, piece in enumerate(self.pieces):
             shares = [fetch(annotation[index]) for annotation in cast(Sequence[list[Any]], annotations)]
-            kept, summary = _run(task, piece.load(), shares)
+            kept, summary = run_blocks(task, piece.load(), shares)
             total[0] = combine(total[0], summary)
             yield kept
 
@@ -88,7 +88,7 @@ class StreamedRows(Rows):
         return StreamedRows(pieces, self.memory) if pieces else MemoryRows(join(held))
 
 
-def _run(task: Task, whole: Block, shares: Sequence[HostArray]) -> tuple[list[Any], Any]:
+def run_blocks(task: Task, whole: Block, shares: Sequence[HostArray]) -> tuple[list[Any], Any]:
     """`task` on a piece's rows, in blocks that fit the cache."""
     blocks = -(-whole.count // block_rows(whole))
     edges = [index * whole.count // blocks for index in range(blocks + 1)]

@@ -64,7 +64,8 @@ class Spill:
                     data = data[self._file.write(data) :]
             except OSError as error:
                 raise DataError(
-                    f"The rows do not fit in run.memory, and cannot be kept in {self.folder}: {error.strerror}. "
+                    f"The rows do not fit in run.memory, and cannot be kept in {self.folder}: "
+                    f"{error.strerror}. "
                     "Set TMPDIR to a folder with more room, or raise run.memory."
                 ) from None
         return Spilled(self, offset, array.shape, array.dtype, order)
