@@ -3,9 +3,32 @@
 from __future__ import annotations
 
 from aid_regression.linear import LinearProblem
+from aidcore.plugin import Fit, InferenceSpec, Run, Uncertainty
+
+_NO_THEORY = {
+    "l1_penalty": "Standard errors do not hold under a penalty, which biases the coefficients towards zero.",
+    "integer": "Standard errors do not hold for integer coefficients, which are not normally distributed.",
+    "callback": "Standard errors cannot be given under a callback, whose constraints may bind unseen.",
+}
 
 
 class Regression(LinearProblem):
     """Median or quantile regression, with an optional lasso penalty and constraints."""
 
     kind = "regression"
+
+    def inference_refusal(self, inference: InferenceSpec) -> str | None:
+        for option, reason in _NO_THEORY.items():
+            if option in self._restrictions():
+                return reason
+        if inference.method == "iid" and inference.cluster is not None:
+            return (
+                "The method 'iid' assumes independent rows, so it takes no cluster; "
+                "'nid', 'ker' and 'bootstrap' do."
+            )
+        return None
+
+    def infer(self, run: Run, fit: Fit, inference: InferenceSpec) -> Uncertainty | None:
+        from aid_regression.inference.intervals import uncertainty
+
+        return uncertainty(run, fit, inference, self._prepare(run)[0])

@@ -1,0 +1,6 @@
+"""Standard errors, intervals and p-values for `regression`.
+
+`intervals` is the way in. It puts each target in a `setting`, and has `sandwich` or `bootstrap` estimate the
+covariance. Both `refit` the model. `ranks`, `clusters` and `multipliers` hold block code for them,
+and `cautions` says when the theory is stretched or broken.
+"""

@@ -1,0 +1,74 @@
+"""Where the theory behind the standard errors is stretched, and where it is broken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from aid_regression.inference.refit import refit
+from aid_regression.inference.sandwich import bandwidth
+from aid_regression.inference.setting import Setting, Withheld, Zero, residuals
+from aidcore.plugin import Array, Block, HostArray, LinearModel
+
+_FEW_BEYOND = 15  # rows, or two for each coefficient
+_FEW_CLUSTERS = 30
+_ACTIVE = 1e-7  # of a limit's terms
+
+
+def check_limits(setting: Setting, limited: LinearModel, coefficients: HostArray) -> None:
+    """Withhold unless the fit is also the one that no bound or constraint restricts."""
+    limits = limited.linear_limits()
+    if not len(limits.matrix):
+        return
+    if setting.width < len(coefficients):
+        raise Withheld("some columns are combinations of others, so only the limits fix their coefficients")
+    # A solver may stop a little short of a limit that binds, but the fit without limits then breaks it.
+    unlimited = setting.original @ refit(setting, setting.model, setting.run.rows)
+    binding = np.zeros(len(limits.matrix), dtype=bool)
+    for point in (coefficients, unlimited):
+        values, slack = limits.matrix @ point, _ACTIVE * np.abs(limits.matrix) @ np.abs(point)
+        binding |= (values - slack <= limits.lower) | (values + slack >= limits.upper)
+    if binding.any():
+        names = listing(limited.names, limits.matrix[binding].any(axis=0))
+        raise Withheld(
+            f"a bound or constraint on {names} binds, and an estimate on its limit is not normally "
+            "distributed. Remove the limit, or move a coefficient that is known into the target"
+        )
+
+
+def count_zeros(setting: Setting) -> int:
+    """The rows that the fit passes through."""
+    return int(setting.run.rows.reduce(partial(_zeros, setting.point, setting.zero)))
+
+
+def cautions(setting: Setting, zeros: int, clusters: int | None) -> Iterator[str]:
+    count, width, quantile = setting.count, setting.width, setting.quantile
+    beyond = count * min(quantile, 1 - quantile)
+    if beyond < max(_FEW_BEYOND, 2 * width):
+        cause = "There are too few rows" if quantile == 0.5 else f"Quantile {quantile:g} is too extreme"
+        yield (
+            f"{cause} for reliable standard errors: about {beyond:.3g} of the {count:,} rows lie beyond "
+            f"the fit, where {max(_FEW_BEYOND, 2 * width)} or more are needed."
+        )
+    if zeros - width > max(2 * width, count * bandwidth(quantile, count) / 2):
+        yield (
+            f"The fit{setting.label} passes through {zeros:,} of the {count:,} rows. With such ties the "
+            "errors have no density, and no method's standard errors are reliable. If the target is "
+            "rounded, add uniform noise as wide as its step."
+        )
+    if clusters is not None and clusters < max(_FEW_CLUSTERS, width + 1):
+        yield (
+            f"There are only {clusters} clusters, where {max(_FEW_CLUSTERS, width + 1)} or more are needed: "
+            "the clustered standard errors may be much too small."
+        )
+
+
+def listing(names: Sequence[str], mask: HostArray) -> str:
+    chosen = [repr(name) for name, wanted in zip(names, mask, strict=True) if wanted]
+    return ", ".join(chosen[:8]) + (f" and {len(chosen) - 8:,} more" if len(chosen) > 8 else "")
+
+
+def _zeros(point: HostArray, zero: Zero, block: Block) -> Array:
+    return block.xp.count_nonzero(zero.covers(block, residuals(point, block)))

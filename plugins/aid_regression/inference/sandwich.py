@@ -1,0 +1,199 @@
+"""The covariances that rest on an estimate of the errors' density at the quantile: nid, ker and iid.
+
+They follow R's `summary.rq`, which multiplies each row by its weight and then treats all rows alike.
+Each returns a root of the covariance: a matrix R with a row for each coefficient, such that RRᵀ is it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from aid_regression.inference.ranks import order_statistics
+from aid_regression.inference.refit import Band, Distance, refit
+from aid_regression.inference.setting import Setting, Withheld, Zero, residuals, whitening
+from aidcore.plugin import Array, Block, Design, HostArray, LinearModel, Loss, MemoryRows
+
+_NORMAL = NormalDist()
+_NO_SPREAD = "so many residuals are equal that their density cannot be estimated"
+
+
+def bandwidth(quantile: float, count: int) -> float:
+    """Hall and Sheather's, in units of probability."""
+    z = _NORMAL.inv_cdf(quantile)
+    shape = 1.5 * _NORMAL.pdf(z) ** 2 / (2 * z * z + 1)
+    return float((_NORMAL.inv_cdf(0.975) ** 2 * shape / count) ** (1 / 3))
+
+
+def nid(setting: Setting, scores: HostArray | None) -> HostArray:
+    """Each row's density, from the gap between the fits at two nearby quantiles (Hendricks and Koenker)."""
+    step = _step(setting)
+    low, high = _neighbours(setting, step)
+    return _sandwich(setting, partial(_quotient, high - low, 2 * step, setting.zero), scores)
+
+
+def ker(setting: Setting, scores: HostArray | None) -> HostArray:
+    """A Gaussian kernel on the residuals (Powell)."""
+    step, quantile = _step(setting), setting.quantile
+    width = (_NORMAL.inv_cdf(quantile + step) - _NORMAL.inv_cdf(quantile - step)) * _spread(setting)
+    return _sandwich(setting, partial(_kernel, setting.point, width), scores)
+
+
+def iid(setting: Setting, zeros: int) -> HostArray:
+    """One density for all rows, from the slope of the sorted residuals next to the `zeros` on the fit."""
+    count, width, quantile = setting.count, setting.width, setting.quantile
+    wanted = 1 + max(width + 1, math.ceil(count * bandwidth(quantile, count)))
+    if zeros + wanted > count:
+        raise Withheld(
+            f"the method 'iid' needs {wanted:,} rows off the fit, and there are {count - zeros:,}. "
+            "Use the method 'bootstrap'"
+        )
+    nearest = _nearest_residuals(setting, zeros, wanted)
+    if nearest[-1] - nearest[0] <= setting.zero.cushion:
+        raise Withheld(_NO_SPREAD)
+    places = Design(np.arange(wanted)[:, None] / (count - width)).with_intercept()
+    line = LinearModel(names=("intercept", "rank"), intercept=True)
+    rows = MemoryRows(Block(places, nearest[:, None]))
+    sparsity = refit(replace(setting, point=np.zeros(2)), line, rows)[1]
+    basis = _whitened(setting, setting.run.rows.reduce(_squares))
+    return np.asarray(sparsity * math.sqrt(quantile * (1 - quantile)) * setting.original @ basis)
+
+
+def _step(setting: Setting) -> float:
+    quantile, step = setting.quantile, bandwidth(setting.quantile, setting.count)
+    while quantile - step <= 0 or quantile + step >= 1:
+        step /= 2
+        if quantile + step == quantile:
+            raise Withheld("the quantile is too close to 0 or 1 to have neighbours")
+    return step
+
+
+def _neighbours(setting: Setting, step: float) -> list[HostArray]:
+    """The fits at the quantiles `step` below and above."""
+    rows = setting.run.rows
+    models = [replace(setting.model, loss=Loss.quantile(setting.quantile + by)) for by in (-step, step)]
+    # A share of 2·step changes sides. The rest is for rows of a wider spread, and for the fits' noise.
+    share = 7 * step + 10 * math.sqrt(step * setting.width / setting.count)
+    points: list[HostArray | None] = [None, None]
+    if Band.is_worthwhile(setting, share):
+        distance = Distance.by_leverage(setting) if rows.pilot.features.codes else Distance(setting.point)
+        sample = rows.sample(int(min(300 / share, 50_000)), setting.run.seed).collect()
+        sizes = np.abs(distance.signed(sample))
+        reach = float(np.quantile(sizes, share))
+        if Band.is_worthwhile(setting, float(np.mean(sizes <= reach))):
+            band = Band(setting, rows, distance, reach)
+            sums = band.sums()[0]
+            points = band.confirmed([band.solve(model, band.near, sums) for model in models])
+    pairs = zip(models, points, strict=True)
+    return [refit(setting, model, rows) if point is None else point for model, point in pairs]
+
+
+def _spread(setting: Setting) -> float:
+    """The lesser of the residuals' standard deviation and their interquartile range over 1.34."""
+    rows, count = setting.run.rows, setting.count
+    places = [(count - 1) / 4, 3 * (count - 1) / 4]
+    ranks = [rounded(place) for place in places for rounded in (math.floor, math.ceil)]
+    values = order_statistics(rows, partial(_weighted_residuals, setting.point), ranks)
+    lower, upper = np.interp(places, ranks, values)
+    if upper - lower <= max(setting.zero.cushion, setting.zero.noise * rows.weight / count):
+        raise Withheld(_NO_SPREAD)
+    total, squares = rows.reduce(partial(_moments, setting.point, (lower + upper) / 2, upper - lower))
+    deviation = math.sqrt((squares - total**2 / count) / (count - 1))
+    return float((upper - lower) * min(deviation, 1 / 1.34))
+
+
+def _nearest_residuals(setting: Setting, zeros: int, wanted: int) -> HostArray:
+    """The `wanted` weighted residuals that are smallest without being zero, in order."""
+    rows, point, zero = setting.run.rows, setting.point, setting.zero
+    (edge,) = order_statistics(rows, partial(_sizes, point, zero), [zeros + wanted - 1])
+    inside, below, above = rows.reduce(partial(_within, point, zero, edge))
+    inside = np.concatenate(inside)[:wanted]
+    # Any number of rows may tie at the edge. Its two signs share the places that are left.
+    left = wanted - len(inside)
+    negative = round(left * int(below) / max(1, int(below + above)))
+    return np.concatenate([np.full(negative, -edge), np.sort(inside), np.full(left - negative, edge)])
+
+
+def _whitened(setting: Setting, gram: HostArray) -> HostArray:
+    if not (np.isfinite(gram).all() and gram.diagonal()[setting.model.free].all()):
+        raise Withheld("the squares of the weighted features overflow or vanish. Rescale them")
+    return whitening(gram, setting.model.free)
+
+
+def _sandwich(setting: Setting, density: Callable[[Block], Array], scores: HostArray | None) -> HostArray:
+    """A root of H⁻¹JH⁻¹, where H = Σ f·w²·aaᵀ, and J is τ(1 − τ)·Σ w²·aaᵀ or comes from clusters' scores.
+
+    A coefficient that leans on a direction in which no row has any density gets a row of NaN.
+    """
+    squares, curvature = setting.run.rows.reduce(partial(_grams, density))
+    basis = _whitened(setting, squares)
+    curvature = basis.T @ curvature @ basis
+    if not np.isfinite(curvature).all():
+        raise Withheld("the density of the residuals overflows. Rescale the target")
+    values, vectors = np.linalg.eigh(curvature)
+    seen = values > max(1e-7 * np.median(values), 1e-13 * values[-1], 0.0)
+    if not seen.any():
+        raise Withheld(
+            "the fits at nearby quantiles are all the same, so the density cannot be estimated. "
+            "Use the method 'bootstrap'"
+        )
+    directions = basis @ vectors
+    loadings = setting.original @ directions
+    root = loadings[:, seen] / values[seen]
+    if scores is None:
+        root *= math.sqrt(setting.quantile * (1 - setting.quantile))
+    else:
+        middle = np.linalg.qr(scores @ directions[setting.model.free][:, seen], mode="r")
+        root = root @ middle.T * math.sqrt(len(scores) / (len(scores) - 1))
+    root[np.linalg.norm(loadings[:, ~seen], axis=1) > 1e-5 * np.linalg.norm(loadings, axis=1)] = np.nan
+    return np.asarray(root)
+
+
+def _weighted_residuals(point: HostArray, block: Block) -> Array:
+    return block.weigh(residuals(point, block))
+
+
+def _quotient(gap: HostArray, probability: float, zero: Zero, block: Block) -> Array:
+    xp, rises = block.xp, block.features @ gap
+    room = block.weigh(rises) - zero.cushion
+    usable = (room > 0) & (rises > zero.noise)
+    return xp.where(usable, probability / xp.where(usable, room, 1.0), 0.0)
+
+
+def _kernel(point: HostArray, width: float, block: Block) -> Array:
+    xp = block.xp
+    scaled = xp.clip(_weighted_residuals(point, block), -20 * width, 20 * width) / width
+    return xp.exp(-0.5 * scaled * scaled) / (width * math.sqrt(2 * math.pi))
+
+
+def _moments(point: HostArray, centre: float, unit: float, block: Block) -> tuple[Array, Array]:
+    """Clipped so that no square overflows: long before that, the interquartile range is the lesser."""
+    xp, unit = block.xp, float(unit)
+    scaled = xp.clip(_weighted_residuals(point, block) - float(centre), -1e20 * unit, 1e20 * unit) / unit
+    return xp.sum(scaled), xp.sum(scaled * scaled)
+
+
+def _sizes(point: HostArray, zero: Zero, block: Block) -> Array:
+    xp, errors = block.xp, residuals(point, block)
+    return xp.where(zero.covers(block, errors), 0.0, xp.abs(block.weigh(errors)))
+
+
+def _within(point: HostArray, zero: Zero, edge: float, block: Block) -> tuple[Any, ...]:
+    xp, errors = block.xp, residuals(point, block)
+    values = block.weigh(errors)
+    inside = values[(xp.abs(values) < edge) & ~zero.covers(block, errors)]
+    return [inside], xp.count_nonzero(values == -edge), xp.count_nonzero(values == edge)
+
+
+def _squares(block: Block) -> Array:
+    return block.features.gram(None if block.weights is None else block.weights**2)
+
+
+def _grams(density: Callable[[Block], Array], block: Block) -> tuple[Array, Array]:
+    return _squares(block), block.features.gram(block.weigh(block.weigh(density(block))))
