@@ -54,8 +54,10 @@ def _with_duals(step: Step, gap: float) -> Attempt:
         ball = np.empty(0) if answer.ball_duals is None else answer.ball_duals
         z, duals = answer.values[:width], Duals(answer.duals[:count], -answer.duals[count:], ball)
 
-    rough = step.coefficients(z)[:, None]
-    corrected = step.coefficients(z + Certificate(step, rough, duals).correction())[:, None]
+    rough = corrected = step.coefficients(z)[:, None]
+    for _ in range(1 if step.ball is None else 2):  # a ball is curved
+        z = z + Certificate(step, corrected, duals).correction()
+        corrected = step.coefficients(z)[:, None]
     points = [task.model.snap(rough), task.model.snap(corrected)]
     return Attempt(points, [Bound(point, Certificate(step, point, duals).gap()) for point in points])
 

@@ -19,6 +19,7 @@ from aid_solvers.task import EPSILON
 from aidcore.plugin import HostArray
 
 _REPAIRS = 3
+_INSIDE = 5e-15  # of the radius, so that snapping leaves a corrected point as it is
 _UNSEEN = 1e-13  # an imbalance of this share of all forces cannot be told from rounding
 
 
@@ -57,7 +58,7 @@ class Certificate:
         distances = [self._residuals[fitted], self._slacks(duals.multipliers)[binding]]
         if duals.ball.any():
             rows.append((self._position @ self._ball)[None])
-            distances.append(np.array([(1 - self._position @ self._position) / 2]))
+            distances.append(np.array([(1 - self._position @ self._position) / 2 - _INSIDE]))
         return _least(np.vstack(rows), np.concatenate(distances))
 
     def _allowed(self, duals: Duals) -> Duals:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aidcore.plugin import HostArray
+from aidcore.plugin import HostArray, LinearModel
 
 _RANK = 2e-13  # a column this close to the span of others differs from them only by rounding
 _LONGEST_PERIOD = 1000
@@ -31,6 +31,28 @@ def column_sizes(matrix: HostArray) -> HostArray:
     peaks = np.abs(matrix).max(axis=0, initial=0.0)
     squares = ((matrix / np.where(peaks > 0, peaks, 1.0)) ** 2).sum(axis=0)
     return np.asarray(peaks * np.sqrt(squares / max(1, len(matrix))))
+
+
+def natural_sizes(model: LinearModel) -> HostArray:
+    """The coefficients' sizes that bring the restrictions' terms and limits nearest to each other.
+
+    It is a least-squares fit of their logarithms. A coefficient that nothing restricts gets infinity.
+    """
+    rows, axes = model.linear_limits(), np.eye(len(model.names))
+    limits = np.abs([rows.lower, rows.upper])
+    parts = [np.column_stack([np.abs(rows.matrix), np.where(np.isfinite(limits), limits, 0.0).max(axis=0)])]
+    if model.integer is not None:
+        parts.append(np.column_stack([axes, np.ones(len(axes))])[model.integer])
+    if model.radius is not None:
+        parts.append(np.column_stack([axes, np.full(len(axes), model.radius)])[model.slopes])
+    entries = np.vstack(parts)
+    present = entries > 0
+    logs = np.log(np.where(present, entries, 1.0))
+    shares = present / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    # Each row's own scale is eliminated, and the limits' column keeps the size 1.
+    laplacian = (np.diag(present.sum(axis=0)) - present.T @ shares)[:-1, :-1]
+    pulls = (present.T @ (shares * logs).sum(axis=1) - logs.sum(axis=0))[:-1]
+    return np.where(np.diag(laplacian) > 0, np.exp(np.linalg.lstsq(laplacian, pulls, rcond=1e-10)[0]), np.inf)
 
 
 def factor(matrix: HostArray, sizes: HostArray | None = None) -> tuple[HostArray, HostArray, HostArray]:

@@ -9,9 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aid_solvers.directions import Directions, column_sizes, whiten
+from aid_solvers.directions import Directions, column_sizes, natural_sizes, whiten
 from aid_solvers.task import EPSILON, FAR, Task
 from aidcore.plugin import Constraints, HostArray, LinearModel
+
+FRAMES = ("data", "restrictions", "axes")
+"""Ways to choose directions, best first: orthogonal in the data; the same, but no longer than the
+restrictions' own numbers suggest; and one coefficient at a time."""
 
 _FINE = 1e-7  # units; an integer whose steps change the residuals less than this is solved as continuous
 
@@ -50,17 +54,14 @@ class Step:
 
     @classmethod
     def around(
-        cls, task: Task, point: HostArray, target: int, *, least: float = 0.0, mix: bool = True
+        cls, task: Task, point: HostArray, target: int, *, least: float = 0.0, frame: str = FRAMES[0]
     ) -> Step:
-        """The step from a column of `point`, with a unit of at least `least`.
-
-        With `mix`, the directions make the features orthogonal; without, each moves one coefficient.
-        """
+        """The step from a column of `point`, with a unit of at least `least`."""
         terms, model, anchor = task.terms, task.model, point[:, target]
         residuals = terms.residuals(point)[:, target]
         unit = max(terms.typical(point), least) or float(np.abs(terms.targets).max()) or 1.0
         near = np.abs(residuals) <= FAR * unit
-        directions = _directions(task, unit, mix)
+        directions = _directions(task, unit, frame)
         matrix = terms.features @ directions.basis / unit
         matrix[:, directions.idle] = 0.0
         cost = float(np.sqrt(terms.above.min()) * np.sqrt(terms.below.min())) or 1.0
@@ -130,7 +131,7 @@ def movable(model: LinearModel) -> HostArray:
     return free if model.bounds is None else free[model.bounds[0][free] < model.bounds[1][free]]
 
 
-def _directions(task: Task, unit: float, mix: bool) -> Directions:
+def _directions(task: Task, unit: float, frame: str) -> Directions:
     model, columns = task.model, movable(task.model)
     features = task.terms.features / unit
     sizes = column_sizes(features) * np.sqrt(len(features))
@@ -140,12 +141,14 @@ def _directions(task: Task, unit: float, mix: bool) -> Directions:
     room = np.full(len(sizes), np.inf) if model.bounds is None else model.bounds[1] - model.bounds[0]
     if model.radius is not None:
         room[model.slopes] = np.minimum(room[model.slopes], model.radius)
+    if frame != "data":
+        room = np.minimum(room, natural_sizes(model))
     springs = np.sqrt(len(features)) / np.where(room > 0, room, np.inf)
     held = np.diag(springs)[(springs > 1e-6 * sizes) & ~whole]
     restricted = np.abs(model.linear_limits().matrix).sum(axis=0) > 0
     restricted[model.slopes] |= model.radius is not None
     restricted |= model.callback is not None
-    return whiten(np.vstack([features, held]), columns, whole, restricted, mix=mix)
+    return whiten(np.vstack([features, held]), columns, whole, restricted, mix=frame != "axes")
 
 
 def _limits(

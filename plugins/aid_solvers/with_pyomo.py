@@ -36,25 +36,26 @@ class Pyomo(MixedIntegerSolver):
             return reason
         if not find_spec("pyomo"):
             return "cannot run without Pyomo (install aidcore with the extra 'pyomo')"
-        if self.backend == "highs":
-            return "takes radius only with a backend such as 'scip'" if "radius" in needs else None
-        if self.backend in ("scip", _SCIP):
-            missing = not find_spec("pyscipopt")
-            return (
-                "cannot run without pyscipopt (install aidcore with the extra 'pyomo')" if missing else None
-            )
+        if self.backend == "highs" and "radius" in needs:
+            return "takes radius only with a backend such as 'scip'"
+        if self._name == _SCIP and not find_spec("pyscipopt"):
+            return "cannot run without pyscipopt (install aidcore with the extra 'pyomo')"
         with _silence():
-            solver = _factory()(self.backend)
+            solver = _factory()(self._name)
             if solver is not None and "abs_gap" in solver.config and solver.available():
                 return None
         return f"finds no installed backend {self.backend!r} that proves bounds, as 'highs' and 'scip' do"
 
     def _backend(self) -> Backend:
-        return _Pyomo(_SCIP if self.backend == "scip" else self.backend)
+        return _Pyomo(self._name)
+
+    @property
+    def _name(self) -> str:
+        return _SCIP if self.backend == "scip" else self.backend
 
 
 class _Abandoned(Exception):
-    """The solver has not stopped yet, so nothing may be read from it."""
+    """The solver has failed or is still running, so nothing may be read from it."""
 
 
 class _Pyomo(Backend):
@@ -153,7 +154,12 @@ class _InterruptibleScip:
         return getattr(self._scip, name)
 
     def optimize(self) -> None:
-        _check(wait_for(self._scip.optimizeNogil, self._scip.interruptSolve, self._timer))
+        try:
+            _check(wait_for(self._scip.optimizeNogil, self._scip.interruptSolve, self._timer))
+        except MemoryError:
+            raise
+        except Exception as error:  # SCIP reports numerical trouble as a plain Exception
+            raise _Abandoned from error
 
 
 def _check(stopped: bool) -> None:
