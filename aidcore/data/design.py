@@ -95,8 +95,14 @@ class Design:
         """`matrix.T @ diag(weights) @ matrix`, for weights that are not negative."""
         xp = self.xp
         if not self.codes or self.width <= _EXPAND_UP_TO:
-            matrix = self.dense() if weights is None else self.dense() * xp.sqrt(weights)[:, None]
-            return matrix.T @ matrix
+            matrix = Design(self.numbers, self.codes, self.levels, self.order).dense()
+            if weights is not None:
+                matrix = matrix * xp.sqrt(weights)[:, None]
+            gram = matrix.T @ matrix
+            if not self.intercept:
+                return gram
+            border = self.weighted_sum(self._ones() if weights is None else weights)
+            return xp.concat([border[None, :], xp.concat([border[1:, None], gram], axis=1)])
         if weights is None:
             weights = self._ones()
         parts = [self.weighted_sum(self.numbers.T * weights).T] if self.numbers.shape[1] else []

@@ -56,6 +56,10 @@ class Rows(ABC):
         """These rows as `change` alters each block, row for row. Nothing is stored."""
         return _View(self, change)
 
+    def with_intercept(self) -> Rows:
+        """These rows with a column of ones before their features."""
+        return self.view(_with_intercept)
+
     def take(self, positions: HostArray) -> Rows:
         """The rows at these sorted positions."""
         return self.select(partial(_take, positions))[0]
@@ -144,6 +148,10 @@ def _summary_only(summarise: Callable[..., Any], block: Block, *annotations: Arr
 
 def _changed(change: Change, task: Task, block: Block, *annotations: Array) -> tuple[Any, Any]:
     return task(change(block), *annotations)
+
+
+def _with_intercept(block: Block) -> Block:
+    return Block(block.features.with_intercept(), block.targets, block.weights, block.groups, block.start)
 
 
 def _take(positions: HostArray, block: Block) -> tuple[Block, None]:

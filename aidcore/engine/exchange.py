@@ -38,6 +38,8 @@ class Solution:
     """In place of `bound`: its distance from the point's objective, which keeps more digits."""
     rival: HostArray | None = None
     """Another optimum of the aggregate, if the solver knows one."""
+    interrupted: bool = False
+    """Whether Ctrl-C ended the solve, so that this is only the best so far."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from aidcore.backend.arrays import HostArray
 from aidcore.engine.model import Model
 
-_SLACK = 1e-7  # relative to a constraint's terms
+_SLACK = 1e-7  # by which a solver may miss a constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +22,10 @@ class Constraints:
     lower: HostArray
     upper: HostArray
 
-    def hold(self, point: HostArray) -> bool:
-        """Whether every column of `point` meets them, up to a solver's rounding."""
+    def hold(self, point: HostArray, tolerance: float = _SLACK) -> bool:
+        """Whether every column of `point` meets them, relative to the size of their terms."""
         sizes = np.abs(point) + 1e-6 * max(1.0, np.abs(point).max())
-        values, slack = (self.matrix @ point).T, _SLACK * (np.abs(self.matrix) @ sizes).T
+        values, slack = (self.matrix @ point).T, tolerance * (np.abs(self.matrix) @ sizes).T
         return bool(((values + slack >= self.lower) & (values - slack <= self.upper)).all())
 
 
@@ -85,7 +85,7 @@ class LinearModel(Model):
         return self.l1_penalty * float(np.abs(point[self.slopes]).sum()) if self.l1_penalty else 0.0
 
     def contains(self, point: HostArray) -> bool | None:
-        """Zeros, whole numbers and bounds must be exact."""
+        """Zeros, whole numbers, bounds and the ball must hold exactly: see `snap`."""
         if self.support is not None and point[~self.support].any():
             return False
         if self.integer is not None and (point[self.integer] % 1).any():
@@ -96,8 +96,8 @@ class LinearModel(Model):
             return False
         if self.bounds is not None and ((point.T < self.bounds[0]) | (point.T > self.bounds[1])).any():
             return False
-        if self.constraints is not None and not self.constraints.hold(point):
-            return False
+        if self.constraints is not None and not self.constraints.hold(point, 1e-13):
+            return None if self.constraints.hold(point) else False
         return None if self.callback else True
 
     def snap(self, point: HostArray) -> HostArray:

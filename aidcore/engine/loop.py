@@ -14,7 +14,7 @@ from aidcore.engine.exchange import Disagreement, Request, Solution
 from aidcore.engine.ledger import Ledger, Outcome
 from aidcore.engine.measure import ROUNDING, Dissent, Measurement, measure, measure_clusters
 from aidcore.engine.model import Model
-from aidcore.engine.partition import Partition
+from aidcore.engine.partition import Aggregate, Partition
 from aidcore.engine.run import Run
 
 _ACCURACIES = (1e-1, 1e-3, 1e-5)  # the solver's share of the tolerance, tightened when it is the obstacle
@@ -86,9 +86,9 @@ class _Loop:
         )
         with blame(run.solver):
             solution = run.clock.wait_for(partial(run.solver.solve, partition.aggregate, self.model, request))
-            point = solution.point
-            if point is not None and (not np.isfinite(point).all() or self.model.contains(point) is False):
-                raise fault(run.solver, "returned a point that is not feasible")
+            self._check(solution, partition.aggregate)
+        if solution.interrupted:
+            run.clock.interrupted = True
         return solution
 
     def measure(self, partition: Partition, solution: Solution) -> Disagreement | None:
@@ -102,6 +102,7 @@ class _Loop:
             return None
         measurement, dissent = measure_clusters(self.run.rows, model, point, partition)
         ledger.offer(point, measurement)
+        self._check_bound()
         if bounds and (solution.gap is not None or solution.bound is not None):
             self._prove(self._bound(partition, solution, point, measurement, dissent))
         scale = (ledger.best or measurement).scale
@@ -163,6 +164,7 @@ class _Loop:
         self.start_measured = True
         if self.model.contains(self.start):
             self.ledger.offer(self.start, measure(self.run.rows, self.model, self.start))
+            self._check_bound()
 
     def _anchor(self) -> HostArray | None:
         return self.start if self.ledger.point is None else self.ledger.point
@@ -182,12 +184,13 @@ class _Loop:
                 return solution.bound
             value = partition.aggregate.objective(self.model, point)
             gap = solution.bound - value if self.model.maximize else value - solution.bound
-            if gap < -max(1e-7 * value, measured.rounding):
-                raise fault(
-                    self.run.solver, f"claimed the bound {solution.bound!r}, but its point reaches {value!r}"
-                )
+            size = value
         else:
-            gap = solution.gap
+            gap, size = solution.gap, measured.scale
+        if gap < -max(1e-7 * size, 100 * measured.rounding):
+            raise fault(
+                self.run.solver, f"claimed a bound that passes its own point's objective by {-gap:.3g}"
+            )
         if self.model.maximize:
             return measured.objective + max(gap, 0.0)
         distance = (dissent.total + max(gap, 0.0)) * (1 + 4 * ROUNDING)
@@ -196,10 +199,28 @@ class _Loop:
         return measured.objective - distance
 
     def _prove(self, bound: float) -> None:
+        self.ledger.prove(bound)
+        self._check_bound()
+
+    def _check_bound(self) -> None:
         ledger = self.ledger
-        ledger.prove(bound)
         if ledger.best and ledger.lead(ledger.bound) < -(10 * ledger.allowance + 1e-7 * ledger.best.scale):
-            reached = float(ledger.best.objective)
+            claimed, reached = float(ledger.bound), float(ledger.best.objective)
+            raise fault(self.run.solver, f"claimed the bound {claimed!r}, but {reached!r} was reached")
+
+    def _check(self, solution: Solution, aggregate: Aggregate) -> None:
+        solver = self.run.solver
+        if not isinstance(solution, Solution):
+            raise fault(solver, f"returned a {type(solution).__name__}, not a Solution")
+        if any(value is not None and math.isnan(value) for value in (solution.bound, solution.gap)):
+            raise fault(solver, "returned a bound or a gap that is not a number")
+        if solution.point is None:
+            return
+        shape, width = self.model.coefficients(solution.point).shape, aggregate.features.shape[1]
+        outputs = shape[-1] if aggregate.targets is None else aggregate.targets.shape[1]
+        if shape != (width, outputs):
             raise fault(
-                self.run.solver, f"claimed the bound {float(ledger.bound)!r}, but {reached!r} was reached"
+                solver, f"returned coefficients of shape {shape}, not features × outputs ({width}, {outputs})"
             )
+        if not np.isfinite(solution.point).all() or self.model.contains(solution.point) is False:
+            raise fault(solver, "returned a point that is not feasible")

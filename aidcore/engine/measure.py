@@ -18,6 +18,7 @@ from aidcore.engine.wide import Wide
 
 ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _FAR = 1e4  # times the typical target
+_ON_THE_FIT = 1e-6  # of a prediction's terms; smaller residuals are ties, and say nothing of the scale
 _HEAVY_TAIL = 20  # the most that a mean loss may count for, in typical residuals
 
 
@@ -77,22 +78,22 @@ def _measure(
     far = np.inf if pilot.targets is None else _FAR * _typical(np.abs(pilot.targets))
     task = partial(_measure_block, coefficients, loss, far, terms)
     if clusters is None or not len(clusters[1]):
-        near, distant, predicted, dissent = rows.reduce(task)
+        near, distant, size, predicted, dissent = rows.reduce(task)
     else:
         signs = np.vstack([np.zeros_like(clusters[1][:1]), clusters[1]])  # a row alone never dissents
-        near, distant, predicted, dissent = rows.reduce(partial(task, signs=signs), clusters[0].labels)
+        near, distant, size, predicted, dissent = rows.reduce(partial(task, signs=signs), clusters[0].labels)
 
     penalty = model.penalty(point)
     objective = Wide(near + penalty, distant)
     entries, slope = rows.weight * coefficients.shape[1], max(loss.above, loss.below)
     residuals = np.abs(pilot.residuals(coefficients))
-    scale = min(float(objective), abs(float(near)) + penalty)
-    if typical := _typical(residuals, above=ROUNDING * terms):
+    scale = min(float(objective), float(size) + penalty)
+    if typical := _typical(residuals, above=_ON_THE_FIT * terms):
         scale = min(scale, _HEAVY_TAIL * slope * entries * typical + penalty)
     magnitude = max(float(predicted), entries * terms)
     if pilot.targets is not None:  # coefficients that blow up and cancel must not excuse a gap
         magnitude = min(magnitude, _FAR * float(predicted))
-    return Measurement(objective, scale, ROUNDING * (slope * magnitude + abs(float(near)))), dissent
+    return Measurement(objective, scale, ROUNDING * (slope * magnitude + float(size))), dissent
 
 
 def _typical(sizes: HostArray, above: float = 0.0) -> float:
@@ -114,18 +115,18 @@ def _measure_block(
     xp = block.xp
     predictions = block.features @ coefficients
     residuals = -predictions if block.targets is None else block.targets - predictions
-    losses, distant = loss(residuals), None
+    losses = loss(residuals)
     if block.targets is not None and xp.any(beyond := xp.abs(block.targets) > far):
         # A far target adds the same huge amount at every point. Summed apart, it hides no digits.
         beyond &= 2 * xp.abs(predictions) < xp.abs(block.targets)
         distant = xp.sum(block.weigh(xp.where(beyond, loss(block.targets), 0.0)))
         pull = xp.where(residuals > 0, -loss.above * predictions, loss.below * predictions)
-        losses = xp.where(beyond, pull, losses)
-    sums = (
-        xp.sum(block.weigh(losses)),
-        0.0 if distant is None else distant,
-        xp.sum(block.weigh(xp.abs(predictions))),
-    )
+        losses = block.weigh(xp.where(beyond, pull, losses))
+        near, size = xp.sum(losses), xp.sum(xp.abs(losses))
+    else:
+        near = size = xp.sum(block.weigh(losses))
+        distant = 0.0
+    sums = (near, distant, size, xp.sum(block.weigh(xp.abs(predictions))))
     if labels is None or signs is None:
         return *sums, (None, 0.0, 0)
 

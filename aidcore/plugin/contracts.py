@@ -73,14 +73,15 @@ class Problem(Plugin):
     """States what is optimised, and runs the loop on it, once or many times."""
 
     section = "problem"
-    targets: ClassVar[Literal["required", "none"]] = "required"
+    targets: ClassVar[Literal["required", "one", "none"]] = "required"
+    """Whether the data must have one target or more, exactly one, or none."""
 
     @abstractmethod
     def needs(self, solver: Solver) -> frozenset[str]:
         """Words for what its models will ask of `solver`, the clustering and the rule."""
 
     @abstractmethod
-    def defaults(self, solver: Solver | None) -> Mapping[str, str | Plugin]:
+    def defaults(self, solver: Solver | None) -> Mapping[str, str | Plugin | type[Plugin]]:
         """The `clustering`, `decluster` and `solver` to use where a spec names none.
 
         `solver` is the spec's, if it names one.
@@ -106,6 +107,9 @@ class Problem(Plugin):
         """Why it cannot give standard errors, as a sentence; None if `infer` can."""
         return f"The problem {self.kind!r} has no theory of standard errors."
 
-    def infer(self, run: Run, fit: Fit, inference: InferenceSpec) -> Uncertainty:
-        """Standard errors, intervals and p-values for one of its fits."""
+    def infer(self, run: Run, fit: Fit, inference: InferenceSpec) -> Uncertainty | None:
+        """Standard errors, intervals and p-values for one of its fits.
+
+        None, after a `run.warn` that says why, if this fit turns out to have none.
+        """
         raise NotImplementedError

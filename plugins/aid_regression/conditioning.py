@@ -46,10 +46,10 @@ def condition(rows: Rows, intercept: bool, may_shift: bool = True) -> Conditione
     far = may_shift & (np.abs(centres) > _FAR_FROM_ZERO * spreads) & (spreads > 0)
     shifts = np.zeros(features.width + 1)
     if not far.any():
-        return Conditioned(rows.view(partial(_with_intercept, None)), shifts)
+        return Conditioned(rows.with_intercept(), shifts)
     offsets = np.where(far, centres, 0.0)
     shifts[1 + (np.arange(len(far)) if features.order is None else features.order[: len(far)])] = offsets
-    return Conditioned(rows.view(partial(_with_intercept, offsets)), shifts)
+    return Conditioned(rows.view(partial(_shifted, offsets)).with_intercept(), shifts)
 
 
 def redundant_columns(conditioned: Conditioned) -> HostArray:
@@ -79,11 +79,9 @@ def redundant_columns(conditioned: Conditioned) -> HostArray:
         sample = np.vstack([sample, *(block.features.dense() for block in witnesses)])
 
 
-def _with_intercept(offsets: HostArray | None, block: Block) -> Block:
+def _shifted(offsets: HostArray, block: Block) -> Block:
     features = block.features
-    if offsets is not None:
-        features = features.with_numbers(features.numbers - block.asarray(offsets))
-    return Block(features.with_intercept(), block.targets, block.weights, block.groups, block.start)
+    return replace(block, features=features.with_numbers(features.numbers - block.asarray(offsets)))
 
 
 def _clearly_independent(gram: HostArray) -> bool:

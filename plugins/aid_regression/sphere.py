@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from aid_regression.linear import LinearProblem
 from aid_regression.options import NotNegative, OneOrMore, listed
-from aidcore.plugin import LinearModel, Run
+from aidcore.plugin import InferenceSpec, LinearModel, Run
 
 
 class Sphere(LinearProblem):
@@ -28,6 +28,9 @@ class Sphere(LinearProblem):
         if (self.radius is None) == (self.radius_squared is None):
             raise ValueError("give either radius or radius_squared")
         return self
+
+    def inference_refusal(self, inference: InferenceSpec) -> str:
+        return "Standard errors do not hold in a ball, which shrinks the coefficients by an unknown amount."
 
     def _restrictions(self) -> frozenset[str]:
         return super()._restrictions() | {"radius"}

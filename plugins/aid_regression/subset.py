@@ -12,7 +12,7 @@ from aid_regression.linear import LinearProblem
 from aid_regression.options import Coefficients, OneOrMore, listed
 from aid_regression.targets import solve_each_target
 from aidcore import SpecError
-from aidcore.plugin import HostArray, LinearModel, Outcome, Run, Solver, suggest
+from aidcore.plugin import HostArray, InferenceSpec, LinearModel, Outcome, Run, Solver, suggest
 
 
 class Subset(LinearProblem):
@@ -28,6 +28,12 @@ class Subset(LinearProblem):
     def needs(self, solver: Solver) -> frozenset[str]:
         """A solver that can limit the size does so itself. Any other solves the nodes of a search."""
         return super().needs(solver) | (solver.handles & {"size"})
+
+    def inference_refusal(self, inference: InferenceSpec) -> str:
+        return (
+            "Standard errors do not hold after a subset search, because the same rows chose the features. "
+            "Fit a regression on the chosen features to other rows."
+        )
 
     def _grid(self) -> dict[str, list[Any]]:
         return super()._grid() | {"size": listed(self.size)}

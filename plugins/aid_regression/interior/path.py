@@ -120,7 +120,7 @@ class Path:
             if self.cone and ball_dual is not None:
                 imbalance += self.cone.rows[1:].T @ ball_dual
             size = np.abs(duals(program, slacks)).sum() + 1e-3 * self.widths[: program.limits.start].sum()
-            if np.abs(imbalance).max(initial=0.0) <= 1e-13 * size:
+            if np.abs(imbalance).max(initial=0.0) <= 1e-12 * size + 1e-15 * self.widths.sum():
                 return Certificate(self.x, slacks, ball_dual) if slacks.min() >= 0 else None
             correction = self._solve(imbalance)
             total += correction

@@ -144,7 +144,7 @@ def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate 
             sizes = (path.parts[0] + path.parts[1])[data]
             reach = max(float(np.median(sizes)), math.sqrt(path.mu * first_mu) / typical_width)
             if vertex := finish(path, reach):
-                return vertex, True
+                return vertex, _is_exact(program, vertex)
         objective = 0.5 * float(path.widths[data] @ np.minimum(path.parts[0] + path.parts[1], far)[data])
         wanted = request.tolerance * objective * _balance(program) if request.gap is None else request.gap
         # Without a binding ball the end is a vertex, which is worth a few more steps.
@@ -156,6 +156,15 @@ def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate 
         if path.mu < 1e-17 * first_mu:
             break
     return path.certificate() or best, False
+
+
+def _is_exact(program: Program, vertex: Certificate) -> bool:
+    """A path from far away takes rows for ties that, seen from the vertex, are not."""
+    on_fit = vertex.slacks.min(axis=0) > 0
+    terms = np.abs(program.targets) + abs(program.matrix) @ np.abs(vertex.x)
+    slopes = np.where(on_fit, np.abs(vertex.duals(program)) + vertex.slacks.min(axis=0), 0.0)
+    slopes[program.limits] = 0.0
+    return vertex.gap(program, vertex.x) <= 1e-13 * float(slopes @ terms)
 
 
 def _balance(program: Program) -> float:
