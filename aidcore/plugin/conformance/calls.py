@@ -1,0 +1,161 @@
+"""The promises of a clustering, a rule and a solver, checked on the calls that a real run makes.
+
+Each check takes the plugin's method, makes the call, and returns the answer with what must repeat for a seed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from aidcore.backend.arrays import Array, HostArray, to_host
+from aidcore.data.rows import Annotation
+from aidcore.engine.exchange import Disagreement, Request, Solution
+from aidcore.engine.model import Model
+from aidcore.engine.partition import ALONE, Aggregate, LabelError, Labelling, Partition
+from aidcore.engine.run import Run
+from aidcore.plugin.conformance.snapshots import Breach, unchanged
+
+T = TypeVar("T")
+Solve = Callable[[Aggregate, Model, Request], Solution]
+
+_PROBES = 300  # points tried in search of one that passes a bound
+_SLACK = 1e-7  # relative, as in the loop's own check
+
+
+def check_cluster(
+    cluster: Callable[..., Labelling], run: Run, model: Model, start: HostArray | None
+) -> tuple[Labelling, Any]:
+    with unchanged(model=model, start=start):
+        labelling = _expect(Labelling, cluster(run, model, start))
+    partition = _partition(lambda: Partition.of(run.rows, labelling))
+    if labelling.point is not None:
+        _check_point("guess", labelling.point, partition.aggregate, model)
+    return labelling, (partition, labelling.point)
+
+
+def check_split(
+    split: Callable[..., Labelling], run: Run, disagreement: Disagreement
+) -> tuple[Labelling, Any]:
+    with unchanged(disagreement=disagreement):
+        labelling = _expect(Labelling, split(run, disagreement))
+    partition = _partition(lambda: disagreement.partition.refined(run.rows, labelling))
+    before, after = _labels(disagreement.partition.labels), _labels(partition.labels)
+    together = after != ALONE
+    pairs = np.unique(np.column_stack([after, before])[together], axis=0)
+    if len(shared := np.flatnonzero(np.diff(pairs[:, 0]) == 0)):
+        (label, one), (_, other) = pairs[shared[0] : shared[0] + 2]
+        raise Breach(
+            f"gave the label {label} to rows of both clusters {one} and {other}. "
+            "A rule only splits: a merge can lower the bound, and the loop may never end"
+        )
+    parts = np.bincount(np.append(pairs[:, 1], before[~together & (before != ALONE)]), minlength=1)
+    if not disagreement.mixed[np.flatnonzero(parts > 1)].any():
+        raise Breach("split none of the clusters in `disagreement.mixed`, so the loop makes no progress")
+    return labelling, partition
+
+
+def check_solve(solve: Solve, aggregate: Aggregate, model: Model, request: Request) -> tuple[Solution, Any]:
+    with unchanged(aggregate=aggregate, model=model, request=request):
+        solution = _expect(Solution, solve(aggregate, model, request))
+    for name, point in (("point", solution.point), ("rival", solution.rival)):
+        if point is not None:
+            _check_point(name, point, aggregate, model)
+    if solution.point is not None and model.contains(solution.point) is False:
+        raise Breach("returned a point that `model.contains` rejects")
+    if solution.point is None and solution.gap is not None:
+        raise Breach("returned a gap with no point to measure it from. Return a bound")
+    if any(value is not None and math.isnan(value) for value in (solution.bound, solution.gap)):
+        raise Breach("returned NaN as a bound or a gap. Return None when nothing is proved")
+    return solution, solution
+
+
+def check_bounds(
+    solve: Solve, peer: Solve | None, aggregate: Aggregate, model: Model, request: Request
+) -> None:
+    """No feasible point may pass a bound, even one that was given in haste."""
+    requests = {
+        "": request,
+        " at a loose tolerance": replace(request, tolerance=0.1, gap=None),
+        " with no time left": replace(request, seconds=0.0),
+    }
+    solutions = {when: check_solve(solve, aggregate, model, asked)[0] for when, asked in requests.items()}
+    points = [solution.point for solution in solutions.values()]
+    points += [peer(aggregate, model, request).point] if peer else []
+    points += [request.start] if request.start is not None and model.contains(request.start) else []
+    sense = -1.0 if model.maximize else 1.0
+
+    def cost(point: HostArray) -> float:
+        return sense * aggregate.objective(model, point)
+
+    known = [point for point in points if point is not None]
+    if not known:
+        return
+    best = min(known, key=cost)
+    reached = min([cost(best), *_descend(cost, model, best)])
+    for when, solution in solutions.items():
+        if solution.gap is not None and solution.point is not None:
+            bound = cost(solution.point) - solution.gap
+        elif solution.bound is not None:
+            bound = sense * solution.bound
+        else:
+            continue
+        terms = float(np.abs(aggregate.features @ model.coefficients(best)).sum())
+        if bound > reached + _SLACK * abs(reached) + 1e-11 * terms:
+            raise Breach(
+                f"claimed the bound {sense * bound:.12g}{when} on an aggregate of {len(aggregate.weights)} "
+                f"clusters, but a feasible point reaches {sense * reached:.12g}. Claim only what is proved"
+            )
+
+
+def _descend(cost: Callable[[HostArray], float], model: Model, point: HostArray) -> Iterator[float]:
+    """The falling costs of a random search among the points that the model calls feasible."""
+    random, lowest = np.random.default_rng(0), cost(point)
+    sizes = np.abs(point) + (np.abs(point).mean() or 1.0)
+    for _ in range(_PROBES):
+        # Moving few entries keeps the others on their bounds, zeros and whole numbers.
+        moved = random.random(point.shape) < random.random()
+        probe = point + moved * sizes * random.standard_normal(point.shape) * 10 ** random.uniform(-4, 0)
+        if model.contains(probe) and (value := cost(probe)) < lowest:
+            point, lowest = probe, value
+            yield lowest
+
+
+def _check_point(name: str, point: Any, aggregate: Aggregate, model: Model) -> None:
+    if not isinstance(point, np.ndarray) or point.ndim != 2:
+        found = (
+            f"of shape {point.shape}" if isinstance(point, np.ndarray) else f"of type {type(point).__name__}"
+        )
+        raise Breach(
+            f"returned a {name} {found}. A point is a NumPy matrix, with a column even for one target"
+        )
+    if not np.isfinite(point).all():
+        raise Breach(f"returned a {name} that is not finite")
+    shape = model.coefficients(point).shape
+    wanted = (
+        aggregate.features.shape[1],
+        shape[1] if aggregate.targets is None else aggregate.targets.shape[1],
+    )
+    if shape != wanted:
+        raise Breach(f"returned a {name} whose coefficients have the shape {shape}, not {wanted}")
+
+
+def _expect(kind: type[T], answer: Any) -> T:
+    if not isinstance(answer, kind):
+        raise Breach(f"returned a {type(answer).__name__} in place of a {kind.__name__}")
+    return answer
+
+
+def _partition(make: Callable[[], Partition]) -> Partition:
+    try:
+        return make()
+    except LabelError as error:
+        raise Breach(f"made no partition: it {error}") from None
+
+
+def _labels(annotation: Annotation) -> HostArray:
+    return np.concatenate([to_host(share) for share in cast(list[Array], annotation)])

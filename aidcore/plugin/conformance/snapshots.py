@@ -1,0 +1,59 @@
+"""Broken promises, and comparing values that hold arrays."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from pydantic import BaseModel
+
+from aidcore.backend.arrays import to_host
+from aidcore.errors import AidError
+
+
+class Breach(AidError):
+    """A broken promise, as a phrase that follows the plugin's name. Being an AidError, it passes `blame`."""
+
+
+def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """The arrays, numbers and other plain things inside `value`, each with the way to it."""
+    if isinstance(value, BaseModel):
+        parts = {f"{path}.{name}": getattr(value, name) for name in type(value).model_fields}
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        parts = {f"{path}.{field.name}": getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif isinstance(value, Mapping):
+        parts = {f"{path}[{key!r}]": item for key, item in value.items()}
+    elif isinstance(value, list | tuple):
+        parts = {f"{path}[{index}]": item for index, item in enumerate(value)}
+    else:
+        yield path, value
+        return
+    for way, part in parts.items():
+        yield from leaves(part, way)
+
+
+def snapshot(value: Any, path: str = "") -> dict[str, Any]:
+    """The arrays and numbers in `value`, in a form that `==` compares bit for bit."""
+    taken: dict[str, Any] = {}
+    for way, leaf in leaves(value, path):
+        if hasattr(leaf, "__dlpack__"):
+            taken[way] = (leaf.shape, to_host(leaf).tobytes())
+        elif isinstance(leaf, int | float | str | None):
+            taken[way] = repr(leaf)
+    return taken
+
+
+def difference(first: dict[str, Any], second: dict[str, Any]) -> str | None:
+    """The way to the first thing on which two snapshots differ."""
+    return next((way for way in first | second if first.get(way) != second.get(way)), None)
+
+
+@contextmanager
+def unchanged(**inputs: Any) -> Iterator[None]:
+    before = {name: snapshot(value, name) for name, value in inputs.items()}
+    yield
+    for name, value in inputs.items():
+        if way := difference(before[name], snapshot(value, name)):
+            raise Breach(f"changed its input `{way}`. Work on a copy")
