@@ -2,5 +2,5 @@
 
 `intervals` is the way in. It puts each target in a `setting`, and has `sandwich` or `bootstrap` estimate the
 covariance. Both `refit` the model. `ranks`, `clusters` and `multipliers` hold block code for them,
-and `cautions` says when the theory is stretched or broken.
+`line` fits the slope that `iid` needs, and `cautions` says when the theory is stretched or broken.
 """

@@ -26,13 +26,13 @@ class Multipliers:
     scramble: HostArray
     """Rounds × (factor, offset)."""
     keys: HostArray
-    """Replicates × (factor, offset)."""
+    """An odd factor for each replicate."""
 
     @classmethod
     def draw(cls, seed: int, replicates: int) -> Multipliers:
         keys = np.random.default_rng(seed).integers(0, 2**31, (_ROUNDS + replicates, 2), dtype=np.int64)
         keys[:, 0] |= 1
-        return cls(keys[:_ROUNDS], keys[_ROUNDS:])
+        return cls(keys[:_ROUNDS], keys[_ROUNDS:, 0])
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -50,9 +50,8 @@ class Multipliers:
 
     def weights(self, block: Block, codes: Array) -> Array:
         """Replicates × rows, the rows' own weights included."""
-        xp, keys = block.xp, block.asarray(self.keys)
-        picks = keys[:, :1] * codes
-        picks += keys[:, 1:]
+        xp = block.xp
+        picks = block.asarray(self.keys[:, None]) * codes
         picks >>= 32 - _BITS
         picks &= 2**_BITS - 1
         weights = xp.reshape(xp.take(block.asarray(_quantiles()), xp.reshape(picks, (-1,))), picks.shape)

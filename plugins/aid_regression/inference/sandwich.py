@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from aid_regression.inference.line import median_slope
 from aid_regression.inference.ranks import order_statistics
 from aid_regression.inference.refit import Band, Distance, refit
 from aid_regression.inference.setting import Setting, Withheld, Zero, residuals, whitening
-from aidcore.plugin import Array, Block, Design, HostArray, LinearModel, Loss, MemoryRows
+from aidcore.plugin import Array, Block, HostArray, Loss
 
 _NORMAL = NormalDist()
 _NO_SPREAD = "so many residuals are equal that their density cannot be estimated"
@@ -57,10 +58,7 @@ def iid(setting: Setting, zeros: int) -> HostArray:
     nearest = _nearest_residuals(setting, zeros, wanted)
     if nearest[-1] - nearest[0] <= setting.zero.cushion:
         raise Withheld(_NO_SPREAD)
-    places = Design(np.arange(wanted)[:, None] / (count - width)).with_intercept()
-    line = LinearModel(names=("intercept", "rank"), intercept=True)
-    rows = MemoryRows(Block(places, nearest[:, None]))
-    sparsity = refit(replace(setting, point=np.zeros(2)), line, rows)[1]
+    sparsity = median_slope((zeros + 1 + np.arange(wanted)) / (count - width), nearest)
     basis = _whitened(setting, setting.run.rows.reduce(_squares))
     return np.asarray(sparsity * math.sqrt(quantile * (1 - quantile)) * setting.original @ basis)
 
