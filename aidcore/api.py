@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from aidcore.data.arrays import table_from_arrays
-from aidcore.errors import SpecError
+from aidcore.errors import SpecError, nearest
 from aidcore.job import Job
 from aidcore.options import validate
-from aidcore.plan import make_plan
+from aidcore.plan import make_plan, plugin_class
+from aidcore.plugin.contracts import Plugin
 from aidcore.result import Result
 from aidcore.spec import InferenceSpec, RunSpec, Spec
+
+_RESERVED = ("weights", "clustering", "decluster", "solver", "run", "inference")
 
 
 def solve(spec: str | os.PathLike[str] | Mapping[str, Any] | Spec) -> Result:
@@ -58,6 +61,19 @@ def fit(
         inference = {**inference, "cluster": "(array)"}
     errors = None if inference is None else validate(InferenceSpec, inference, "inference")
     section = problem if isinstance(problem, Mapping) else {"kind": problem}
+    if options:
+        _check_keywords(plugin_class("problem", section.get("kind")), options)
     plan = make_plan({**section, **options}, clustering, decluster, solver, errors)
-    plan.check_target(target is not None, "target")
-    return Job(plan, settings, errors, table_from_arrays(features, target, weights, groups)).execute()
+    plan.check_targets(int(target is not None), "target")
+    table = table_from_arrays(features, target, weights, groups)
+    plan.check_targets(len(table.columns.targets), "target")
+    return Job(plan, settings, errors, table).execute()
+
+
+def _check_keywords(problem: type[Plugin], options: Mapping[str, Any]) -> None:
+    """A keyword that the problem does not know may have been meant for `fit` itself."""
+    for name in options.keys() - problem.model_fields.keys():
+        if name in RunSpec.model_fields:
+            raise SpecError(f"{name}: this is run.{name}. Give it as run={{{name!r}: ...}}.")
+        if near := nearest(name, [*problem.model_fields, *_RESERVED]):
+            raise SpecError(f"{name}: unknown keyword. Did you mean {near!r}?")

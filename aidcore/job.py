@@ -35,17 +35,19 @@ class Job:
     progress: Callable[[Round], None] | None = None
     start_clock: Callable[[float | None], Clock] = Clock
     stage: str = "reading"
-    """Then "solving" and "inferring" by turns, and at last "done"."""
+    """Then "solving" and "inferring" by turns, and at last "done" or "stopped"."""
     fits: list[Fit] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     _about: dict[str, Any] = field(default_factory=dict)
     _clock: Clock | None = None
+    _inferred: set[int] = field(default_factory=set)
+    """The fits whose inference ran to its end. If it gave nothing, the problem has said why."""
     _interrupted: bool = False
 
     @classmethod
     def of(cls, spec: Spec) -> Job:
         plan = make_plan(spec.problem, spec.clustering, spec.decluster, spec.solver, spec.inference)
-        plan.check_target(bool(spec.data.targets), "data.target")
+        plan.check_targets(len(spec.data.targets), "data.target")
         return cls(plan, spec.run, spec.inference, spec.data)
 
     @property
@@ -98,7 +100,10 @@ class Job:
     def execute(self) -> Result:
         """Run to the end, or raise `Interrupted` with what was found before Ctrl-C."""
         with suppress(KeyboardInterrupt), self.started() as run:
-            self._solve(run)
+            try:
+                self._solve(run)
+            finally:  # a cluster may still take long to shut down
+                self.stage = "done" if self.stage == "done" else "stopped"
         if self.stage != "done":
             raise Interrupted(self.result())
         return self.result()
@@ -132,6 +137,8 @@ class Job:
             if self.inference and found.status == "optimal" and not run.clock.interrupted:
                 self.stage = "inferring"
                 self.fits[-1] = replace(found, uncertainty=problem.infer(run, found, self.inference))
+                if not run.clock.interrupted:
+                    self._inferred.add(len(self.fits) - 1)
                 self.stage = "solving"
             if run.clock.interrupted:
                 break
@@ -141,8 +148,8 @@ class Job:
             self.stage = "done"
 
     def _without_inference(self) -> Iterator[str]:
-        for fit in self.fits if self.inference else ():
-            if fit.uncertainty is None and fit.coefficients is not None:
+        for position, fit in enumerate(self.fits if self.inference else ()):
+            if fit.uncertainty is None and fit.coefficients is not None and position not in self._inferred:
                 why = (
                     "they hold only at a proved optimum" if fit.status != "optimal" else "the run was stopped"
                 )

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, get_args
 from pydantic import BaseModel
 from pydantic_core import ErrorDetails
 
-from aidcore.errors import suggest
+from aidcore.errors import nearest, suggest
 
 Place: TypeAlias = tuple[str | int, ...]
 
@@ -29,10 +29,10 @@ _TYPES = {
     "callable": "a Python function, which a spec file cannot hold",
 }
 _DEMANDS = {
-    "greater_than": "greater than {gt}",
-    "greater_than_equal": "at least {ge}",
-    "less_than": "less than {lt}",
-    "less_than_equal": "at most {le}",
+    "greater_than": "greater than {gt:.15g}",
+    "greater_than_equal": "at least {ge:.15g}",
+    "less_than": "less than {lt:.15g}",
+    "less_than_equal": "at most {le:.15g}",
     "finite_number": "a finite number",
     "int_from_float": "a whole number",
     "literal_error": "{expected}",
@@ -67,8 +67,8 @@ def explain(model: type[BaseModel], values: Any, errors: Sequence[ErrorDetails],
         return f"{key}: {error['msg'][:1].lower()}{error['msg'][1:]}; it is {shown(error['input'])}."
     message = f"{key or 'A spec'}: must be {' or '.join(dict.fromkeys(wanted))}, not {shown(error['input'])}."
     if kind == "literal_error" and isinstance(error["input"], str):
-        hint = suggest(error["input"], re.findall(r"'([^']*)'", context["expected"]))
-        return f"{message} {hint}" if hint.startswith("Did") else message
+        near = nearest(error["input"], re.findall(r"'([^']*)'", context["expected"]))
+        return f"{message} Did you mean {near!r}?" if near else message
     return message
 
 
@@ -154,4 +154,7 @@ def _open_ended(error: ErrorDetails) -> bool:
 
 
 def _wanted(error: ErrorDetails) -> str:
-    return _expected_type(error) or _DEMANDS.get(error["type"], "").format(**error.get("ctx", {}))
+    kind = error["type"]
+    if isinstance(error["input"], bool | str) and kind.startswith(("greater_than", "less_than")):
+        return "a number"
+    return _expected_type(error) or _DEMANDS.get(kind, "").format(**error.get("ctx", {}))

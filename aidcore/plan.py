@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,10 +9,11 @@ from typing import Any, cast
 
 from aidcore import limits
 from aidcore.engine.blame import blame
-from aidcore.errors import SpecError, suggest
+from aidcore.errors import SpecError, nearest, suggest
 from aidcore.mistakes import shown
 from aidcore.options import validate
 from aidcore.plugin.contracts import Clustering, DeclusterRule, Method, Plugin, Problem, Solver
+from aidcore.plugin.flaws import flaw
 from aidcore.plugin.registry import installed
 from aidcore.spec import InferenceSpec
 
@@ -31,12 +31,14 @@ class Plan:
     def plugins(self) -> tuple[Plugin, ...]:
         return self.problem, self.clustering, self.decluster, self.solver
 
-    def check_target(self, given: bool, place: str) -> None:
-        kind = self.problem.kind
-        if self.problem.targets == "required" and not given:
-            raise SpecError(f"{place}: the problem {kind!r} needs a target, the column to fit. Give one.")
-        if self.problem.targets == "none" and given:
-            raise SpecError(f"{place}: the problem {kind!r} takes no target, only features. Leave it out.")
+    def check_targets(self, count: int, place: str) -> None:
+        problem, wanted = f"{place}: the problem {self.problem.kind!r}", str(self.problem.targets)
+        if wanted == "none" and count:
+            raise SpecError(f"{problem} takes no target, only features. Leave it out.")
+        if wanted != "none" and not count:
+            raise SpecError(f"{problem} needs a target, the column to fit. Give one.")
+        if wanted == "one" and count > 1:
+            raise SpecError(f"{problem} takes one target, not {count}. Fit each by itself.")
 
 
 def make_plan(
@@ -46,14 +48,14 @@ def make_plan(
     chosen = cast(Problem, build("problem", problem))
     _check_fits(chosen)
     with blame(chosen):
-        # Options without a kind are for the default, which is therefore chosen first.
-        named = None if _kindless(solver) else cast(Solver, build("solver", solver))
+        unnamed = solver is None or (isinstance(solver, Mapping) and solver.get("kind") is None)
+        named = None if unnamed else cast(Solver, build("solver", solver))
         defaults = chosen.defaults(named)
         plan = Plan(
             chosen,
-            cast(Clustering, _or_default("clustering", clustering, defaults)),
-            cast(DeclusterRule, _or_default("decluster", decluster, defaults)),
-            named or cast(Solver, _or_default("solver", solver, defaults)),
+            cast(Clustering, build("clustering", clustering, defaults["clustering"])),
+            cast(DeclusterRule, build("decluster", decluster, defaults["decluster"])),
+            named or cast(Solver, build("solver", solver, defaults["solver"])),
         )
         needs = chosen.needs(plan.solver)
         if inference and (reason := chosen.inference_refusal(inference)):
@@ -69,38 +71,33 @@ def make_plan(
     return plan
 
 
-def build(section: str, choice: Any) -> Plugin:
+def build(section: str, choice: Any, default: Any = None) -> Plugin:
+    """A section that names no kind gives its options to `default`."""
     options = dict(choice) if isinstance(choice, Mapping) else {"kind": choice}
     kind = options.pop("kind", None)
-    if isinstance(kind, Plugin):
-        given: Plugin = kind
-        _check_class(section, type(given))
+    if kind is None:
+        for key in options:
+            if nearest(str(key), ["kind"]):
+                raise SpecError(f"{section}.{key}: unknown key. Did you mean 'kind'?")
+        kind = default
+    plugin = plugin_class(section, kind)
+    if isinstance(kind, plugin):
         if not options:
-            return given
-        kind, options = type(given), {name: getattr(given, name) for name in given.model_fields_set} | options
-    elif isinstance(kind, str):
-        kind = _find(section, kind)
-    elif isinstance(kind, type) and issubclass(kind, Plugin):
-        _check_class(section, kind)
-    else:
-        misspelt = [key for key in options if suggest(str(key), ["kind"]).startswith("Did")]
-        if kind is None and misspelt:
-            raise SpecError(f"{section}.{misspelt[0]}: unknown key. Did you mean 'kind'?")
+            return kind
+        options = {name: getattr(kind, name) for name in kind.model_fields_set} | options
+    with blame(plugin):
+        return validate(plugin, options, section)
+
+
+def plugin_class(section: str, kind: Any) -> type[Plugin]:
+    if isinstance(kind, str):
+        return _find(section, kind)
+    plugin = kind if isinstance(kind, type) else type(kind)
+    if not issubclass(plugin, Plugin):
         cause = "it is required, and missing" if kind is None else f"must be a name, not {shown(kind)}"
         raise SpecError(f"{section}.kind: {cause}. {suggest('', installed().classes(section))}")
-    return validate(kind, options, section)
-
-
-def _kindless(choice: Any) -> bool:
-    return choice is None or (isinstance(choice, Mapping) and "kind" not in choice)
-
-
-def _or_default(section: str, choice: Any, defaults: Mapping[str, Any]) -> Plugin:
-    if not _kindless(choice):
-        return build(section, choice)
-    if any(suggest(str(key), ["kind"]).startswith("Did") for key in choice or ()):
-        return build(section, choice)  # which names the misspelling
-    return build(section, {**(choice or {}), "kind": defaults[section]})
+    _check_class(section, plugin)
+    return plugin
 
 
 def _find(section: str, kind: str) -> type[Plugin]:
@@ -114,15 +111,8 @@ def _find(section: str, kind: str) -> type[Plugin]:
 
 
 def _check_class(section: str, plugin: type[Plugin]) -> None:
-    missing = [
-        f"`{name}`" for name in ("section", "kind") if not isinstance(getattr(plugin, name, None), str)
-    ]
-    if inspect.isabstract(plugin):
-        missing += [f"`{name}()`" for name in sorted(plugin.__abstractmethods__)]
-    if missing:
-        raise SpecError(
-            f"{section}: the class {plugin.__name__} lacks {', '.join(missing)}. Define what it lacks."
-        )
+    if what := flaw(plugin):
+        raise SpecError(f"{section}: the class {plugin.__name__} {what}. Complete its definition.")
     if plugin.section != section:
         raise _misplaced(section, plugin.kind, plugin.section)
 

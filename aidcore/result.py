@@ -205,10 +205,11 @@ class Result:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file, with what was proved, tables and pictures."""
-        from aidcore.outputs import write_text
+        from aidcore.outputs import check_output, write_text
         from aidcore.report import page
 
-        write_text(Path(path), page(self), keep=self._inputs())
+        check_output(Path(path), keep=self._inputs())
+        write_text(Path(path), page(self))
 
     def to_json(self) -> str:
         """The result as strict JSON."""

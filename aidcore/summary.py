@@ -64,9 +64,8 @@ def verdict(result: Result) -> list[str]:
             f"Proved optimal: no fit beats the objective {number(fits[0].objective, 11)}, {tolerance}."
         )
     elif proved:
-        lines.append(
-            f"Proved optimal: {f'{proved} of' if open_fits else 'all'} {len(fits)} fits, {tolerance}."
-        )
+        which = f"{proved} of {len(fits)}" if open_fits else "both" if proved == 2 else f"all {proved}"
+        lines.append(f"Proved optimal: {which} fits, {tolerance}.")
     for fit in open_fits[:_SENTENCES]:
         lines.append(_unproved(fit, f" for {fit.label}" if fit.label and len(fits) > 1 else ""))
     if len(open_fits) > _SENTENCES:

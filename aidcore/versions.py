@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import sys
-from functools import cache
+from functools import cache, lru_cache
 
 import aidcore
 from aidcore.plan import Plan
+from aidcore.plugin.contracts import Plugin
+from aidcore.plugin.registry import Registry, installed
 
 
 def versions_used(plan: Plan) -> dict[str, str]:
@@ -18,7 +20,7 @@ def versions_used(plan: Plan) -> dict[str, str]:
     if "highspy" in sys.modules:
         versions |= _distribution("highspy")
     for plugin in plan.plugins:
-        versions |= _offering().get(type(plugin).__module__.partition(".")[0], {})
+        versions |= _origin(installed(), type(plugin))
     return versions
 
 
@@ -32,13 +34,7 @@ def _distribution(name: str) -> dict[str, str]:
         return {}
 
 
-@cache
-def _offering() -> dict[str, dict[str, str]]:
-    """For each package that offers plugins, its distribution and version."""
-    from importlib import metadata
-
-    return {
-        entry.module.partition(".")[0]: {entry.dist.name: entry.dist.version}
-        for entry in metadata.entry_points(group="aid")
-        if entry.dist
-    }
+@lru_cache
+def _origin(registry: Registry, plugin: type[Plugin]) -> dict[str, str]:
+    origin = registry.origin(plugin)
+    return {origin.distribution: origin.version} if origin else {}

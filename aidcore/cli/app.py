@@ -101,7 +101,7 @@ def init(
     target: Annotated[str, typer.Option(metavar="NAME", help="The column to fit.")],
     changes: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Settle how DATA is read, as in data.sheet=Sales."),
+        typer.Option("--set", metavar="KEY=VALUE", help="Settle how DATA is read, as in data.sheet=2."),
     ] = None,
     output: Annotated[
         Path | None, _file("--output", "Write the spec to a new file, and do not print it.")

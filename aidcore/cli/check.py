@@ -60,7 +60,7 @@ def _facts(result: Result) -> dict[str, str]:
     columns, data = result.columns, result.spec["data"]
     return {
         "table": data["path"],
-        "detected": _options(result.detected),
+        "detected": _options({key: how for key, how in result.detected.items() if key != "columns"}),
         "filter": data.get("filter", ""),
         "rows": f"{result.rows:,}",
         "target": listed(columns.targets),

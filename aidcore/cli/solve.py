@@ -64,9 +64,11 @@ class Delivery:
                 raise next((error for error in failures if isinstance(error, OutputError)), failures[0])
 
     def _save(self, result: Result) -> None:
-        if self.output and self._worth_keeping(result, self.output):
-            with self.stopper.saving():
+        try:
+            if self.output and self._worth_keeping(result, self.output):
                 write_text(self.output, result.to_json())
+        finally:
+            self.stopper.saved.set()
 
     def _print(self, result: Result) -> None:
         for warning in () if self.quiet else result.warnings:
@@ -130,7 +132,7 @@ def _execute(job: Job, delivery: Delivery) -> None:
             _send(job.result(), delivery)
 
         job.start_clock = lambda time_limit: _Clock(time_limit, thread)
-        with delivery.stopper.interruptible(job.interrupt, rescue):
+        with delivery.stopper.interruptible(job, rescue):
             job.execute()
 
 

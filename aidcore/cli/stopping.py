@@ -19,27 +19,32 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from types import FrameType
-from typing import Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from aidcore import outputs
+
+if TYPE_CHECKING:
+    from aidcore.job import Job
 
 T = TypeVar("T")
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-# Seconds after the signal. By these times the solver, then the run, then the process must have ended.
-_SOLVER, _RUN, _PROCESS = 0.5, 1.1, 1.7
-_SAVE = 30.0  # a result that is being written to a slow disk is worth more than the deadline
+# Seconds that each may take after a signal: the solver to answer, the run to end, and the result to be shown.
+_SOLVER, _RUN, _SHOW = 0.5, 1.0, 0.7
+# On an overloaded machine or a slow disk, the best fit is worth more than the deadline.
+_WORTH_WAITING = 5.0
 
 
 class Stopper:
-    """A signal ends the process at once, except in `interruptible` and `saving` blocks."""
+    """A signal ends the process at once, unless an `interruptible` block has begun."""
 
     def __init__(self) -> None:
         self.received: int | None = None
-        self._interrupt: Callable[[], None] | None = None
+        self.saved = threading.Event()
+        """To be set once the result is safe on the disk, or need not be."""
+        self._job: Job | None = None
         self._rescue: Callable[[], object] | None = None
-        self._patient = False
-        self._disk = threading.Lock()
+        self._running = self._handled = False
 
     @contextmanager
     def installed(self) -> Iterator[Stopper]:
@@ -62,30 +67,22 @@ class Stopper:
                 signal.signal(number, handler)
 
     @contextmanager
-    def interruptible(self, interrupt: Callable[[], None], rescue: Callable[[], object]) -> Iterator[None]:
-        """Inside, the first signal calls `interrupt` and raises KeyboardInterrupt.
-
-        If the block has not ended soon after, the watchdog calls `rescue`. From here on, a signal
-        leaves a little time for writing the result.
-        """
-        self._interrupt, self._rescue, self._patient = interrupt, rescue, True
+    def interruptible(self, job: Job, rescue: Callable[[], object]) -> Iterator[None]:
+        """Inside, the first signal raises KeyboardInterrupt. If that does not end the job soon, the
+        watchdog calls `rescue`. Afterwards, a signal leaves time for writing the result."""
+        self._job, self._rescue, self._running = job, rescue, True
         try:
             yield
         finally:
-            self._interrupt = self._rescue = None
-
-    @contextmanager
-    def saving(self) -> Iterator[None]:
-        with self._disk:
-            yield
+            self._running = False
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.received = self.received or number
-        if not self._patient:
+        if self._job is None:
             self._exit()
-        interrupt, self._interrupt = self._interrupt, None  # a second signal must not spoil the saving
-        if interrupt:
-            interrupt()
+        if self._running and not self._handled:  # a second signal must not spoil the saving
+            self._handled = True
+            self._job.interrupt()
             raise KeyboardInterrupt
 
     def _watch(self, listener: socket.socket) -> None:
@@ -95,18 +92,22 @@ class Stopper:
         if not byte:
             return
         self.received = self.received or byte[0]
-        if self._patient:
-            time.sleep(_RUN)
-            # On a further thread, because a reader of the output may have stopped reading.
-            if rescue := self._rescue:
-                threading.Thread(target=self._rescue_and_exit, args=(rescue,), daemon=True).start()
-            time.sleep(_PROCESS - _RUN)
-            self._disk.acquire(timeout=_SAVE)
+        if self._job is None:
+            self._exit()
+        if not self.saved.wait(_RUN):
+            deadline = time.monotonic() + _WORTH_WAITING
+            while self._handled and self._job.stage == "solving" and time.monotonic() < deadline:
+                time.sleep(0.02)  # the problem has heard, and is handing over its best fit
+            # On a further thread, because whoever reads the output may have stopped reading.
+            threading.Thread(target=self._rescue_and_exit, daemon=True).start()
+            self.saved.wait(_WORTH_WAITING)
+        time.sleep(_SHOW)
         self._exit()
 
-    def _rescue_and_exit(self, rescue: Callable[[], object]) -> None:
+    def _rescue_and_exit(self) -> None:
         try:
-            rescue()
+            if self._rescue:
+                self._rescue()
         finally:
             self._exit()
 

@@ -41,7 +41,8 @@ def _coefficients(result: Result, fits: list[Fit]) -> Iterator[Picture]:
         if len(path) > 1 and fits[0].names:
             note = "".join(f" With {other} {value}." for other, value in held.items())
             note += f" For {fits[0].outputs[0]}." if fits[0].outputs else ""
-            paths.append((key, sorted(path, key=lambda fit, key=key: fit.parameters[key]), note))  # type: ignore[misc]
+            order = np.argsort([fit.parameters[key] for fit in path])
+            paths.append((key, [path[position] for position in order], note))
     for key, path, note in paths:
         yield (_bands if key == "quantile" else _path)(path, key, note)
     if not paths and fits[0].names:
@@ -119,7 +120,7 @@ def _sizes(fit: Fit, *, loadings: bool) -> Picture:
 
 
 def _rounds(fits: list[Fit]) -> Iterator[Picture]:
-    traced = [fit for fit in fits if fit.trace]
+    traced = [fit for fit in fits if len(fit.trace) > 1] or [fit for fit in fits if fit.trace][:1]
     if not traced:
         return
     for position, axes in enumerate(panels(min(len(traced), _PANELS // 2), height=2.2)):
@@ -140,6 +141,7 @@ def _rounds(fits: list[Fit]) -> Iterator[Picture]:
     caption = (
         "The optimum lies between the best objective and the proved bound. Where they meet, it is found."
     )
+    caption += " The other fits took one round." * (len(traced) < len(fits))
     yield finish(axes, "Objective and bound by round", caption + _first(_PANELS // 2, len(traced)))
 
 

@@ -53,10 +53,10 @@ def _lines(sample: _Sample, fits: list[Fit], target: HostArray) -> Picture:
     columns, feature = sample.result.columns, sample.block.features.dense()[:, 0]
     (axes,) = panels(1, height=4)
     near = _near(feature) & _near(target)
-    axes.scatter(feature[near], target[near], color=GREY, **DOTS)
+    axes.scatter(feature[near], target[near], color="black", **DOTS)
     order = np.flatnonzero(near)[np.argsort(feature[near])]
     fits = fits[:: -(-len(fits) // _LINES)]
-    lines = [axes.plot(feature[order], sample.predict(fit)[order, 0])[0] for fit in fits]
+    lines = [axes.plot(feature[order], sample.predict(fit)[order, 0], linewidth=1)[0] for fit in fits]
     axes.set(xlabel=short(columns.features[0]), ylabel=short(columns.targets[0]))
     if len(fits) > 1:
         legend(axes, lines, [fit.label for fit in fits])

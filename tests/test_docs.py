@@ -1,0 +1,62 @@
+"""The docs' examples run. `<!-- not run -->` on the line before a block exempts it."""
+
+import re
+import shlex
+import shutil
+import sys
+from types import ModuleType
+
+import pytest
+
+from aidcore import limits
+from aidcore.data.spec import DataSpec
+from aidcore.spec import InferenceSpec, RunSpec
+from tests.cli.running import ROOT, aid
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    """Each block's text, after as many empty lines as make a traceback's numbers the page's."""
+    text = page.read_text("utf-8")
+    for block in re.finditer(rf"(?ms)^(<!-- not run -->\n+)?```{language}\n(.*?)^```", text):
+        if not block[1]:
+            yield "\n" * text.count("\n", 0, block.start(2)) + block[2]
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "specs", tmp_path / "specs")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(blocks(page, "python"))], ids=lambda page: page.name
+)
+def test_python_examples_run(page, checkout, monkeypatch):
+    module = ModuleType("example")  # pydantic and dataclasses look a class's module up
+    monkeypatch.setitem(sys.modules, "example", module)
+    for code in blocks(page, "python"):
+        exec(compile(code, page, "exec", dont_inherit=True), vars(module))
+
+
+def test_the_tutorial_prints_what_it_shows(checkout):
+    steps = re.findall(
+        r"(?ms)^\$ aid (.*?)\n(.*?)(?=^\$ |\Z)", "".join(blocks(ROOT / "docs/tutorial.md", "console"))
+    )
+    assert len(steps) == 5
+    for command, shown in steps:
+        ran = aid(*shlex.split(command))
+        assert ran.exit_code == 0, ran.output
+        assert re.fullmatch(".*".join(map(re.escape, shown.strip().split("..."))), ran.output.strip(), re.S)
+
+
+def test_every_key_and_limit_is_documented():
+    specs, stated = ((ROOT / "docs" / name).read_text("utf-8") for name in ("specs.md", "limits.md"))
+    keys = [key for section in (DataSpec, RunSpec, InferenceSpec) for key in section.model_fields]
+    assert [key for key in keys if f"`{key}`" not in specs] == []
+    numbers = {name: value for name, value in vars(limits).items() if name.isupper()}
+    spelt = [
+        f"{value >> 20} MiB" if name.endswith("BYTES") else f"{value:,}" for name, value in numbers.items()
+    ]
+    assert [number for number in spelt if f" {number} " not in stated] == []
