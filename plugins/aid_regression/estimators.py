@@ -1,0 +1,267 @@
+"""scikit-learn estimators for `regression`, `subset` and `sphere`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+import aidcore
+from aidcore import SpecError
+from aidcore.plugin import HostArray, require, suggest
+
+require("sklearn", extra="sklearn", purpose="aid_regression.estimators")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.exceptions import ConvergenceWarning  # noqa: E402
+from sklearn.utils import check_scalar  # noqa: E402
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["QuantileRegressor", "SphereRegressor", "SubsetRegressor"]
+
+_SPARSE = ["csr", "csc", "coo"]
+_FEW_ROWS = 1000
+_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex")
+_LIMITS = {"maxiter": "max_iterations", "time_limit": "time_limit"}
+
+
+class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Minimises the weighted mean of the pinball loss, plus `alpha`·Σ|coef_|."""
+
+    _kind: ClassVar[str]
+    quantile: float
+    alpha: float
+    fit_intercept: bool
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a dense or sparse matrix, or a data frame of numbers."""
+        check_scalar(self.quantile, "quantile", Real, min_val=0, max_val=1, include_boundaries="neither")
+        check_scalar(self.alpha, "alpha", Real, min_val=0, max_val=math.inf, include_boundaries="left")
+        check_scalar(self.fit_intercept, "fit_intercept", (bool, np.bool_))
+        X, y = validate_data(self, X, y, accept_sparse=_SPARSE, dtype=np.float64, y_numeric=True)
+        if sample_weight is not None:
+            sample_weight = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
+        total = len(y) if sample_weight is None else float(sample_weight.sum())
+        X, y, sample_weight = _canonical(X if isinstance(X, np.ndarray) else X.toarray(), y, sample_weight)
+        result = aidcore.fit(
+            self._kind,
+            X,
+            y,
+            weights=sample_weight,
+            quantile=float(self.quantile),
+            l1_penalty=float(self.alpha) * total,
+            intercept=bool(self.fit_intercept),
+            run={name: value for name, value in self._limits().items() if value not in (None, math.inf)},
+            **self._options(),
+        )
+        self._store(result, total)
+        if result.status != "optimal":
+            warnings.warn(
+                f"{type(self).__name__} ended as {result.status!r} before it proved its fit optimal. "
+                "The best fit found is kept: compare objective_ with bound_, or raise the limit.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def predict(self, X: Any) -> HostArray:
+        """The fitted quantile of each row."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
+        return np.asarray(X @ self.coef_ + self.intercept_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _options(self) -> dict[str, Any]:
+        return {}
+
+    def _limits(self) -> dict[str, Any]:
+        return {"tolerance": self.tol, "max_iterations": self.max_iter, "time_limit": self.time_limit}
+
+    def _store(self, result: aidcore.Result, total: float) -> None:
+        fit = result.fits[0]
+        # A limit may come before any point is found. Zero is feasible for all three problems.
+        coefficients = np.zeros(len(fit.names)) if fit.coefficients is None else fit.coefficients
+        self.coef_ = coefficients[int(self.fit_intercept) :].copy()
+        self.intercept_ = float(coefficients[0]) if self.fit_intercept else 0.0
+        self.status_, self.gap_, self.n_iter_ = fit.status, fit.gap, fit.iterations
+        self.objective_ = None if fit.objective is None else fit.objective / total
+        self.bound_ = None if fit.bound is None else fit.bound / total
+        self.warnings_ = result.warnings
+
+
+class QuantileRegressor(_Regressor):
+    """Exact quantile regression, with the parameters of `sklearn.linear_model.QuantileRegressor`.
+
+    Parameters
+    ----------
+    quantile : float, default=0.5
+        The level to predict, strictly between 0 and 1.
+    alpha : float, default=1.0
+        The multiplier of Σ|coef_|, beside the weighted mean of the pinball loss. Use 0 for no penalty.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalised.
+    solver : str, default="highs"
+        Any of scikit-learn's names. They all stand for the same optimum, which aidcore finds in its own way.
+    solver_options : dict, default=None
+        `maxiter` limits the rounds, and `time_limit` the seconds. Other keys tune `linprog`, and are unused.
+
+    Attributes
+    ----------
+    coef_, intercept_, n_features_in_, feature_names_in_, n_iter_
+        As in scikit-learn.
+    status_ : str
+        "optimal" if that was proved. Any other status comes with a `ConvergenceWarning`.
+    objective_, bound_, gap_ : float
+        The objective reached, a proved lower bound on it, and their relative distance.
+    warnings_ : tuple of str
+        Notes on the fit, such as a dropped column or a solution that is not unique.
+    """
+
+    _kind = "regression"
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        solver: str = "highs",
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.quantile = quantile
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.solver_options = solver_options
+
+    def _limits(self) -> dict[str, Any]:
+        if self.solver not in _SOLVERS:
+            raise SpecError(f"solver: {self.solver!r} is unknown. {suggest(str(self.solver), _SOLVERS)}")
+        options = {} if self.solver_options is None else self.solver_options
+        check_scalar(options, "solver_options", dict)
+        return {ours: options.get(name) for name, ours in _LIMITS.items()}
+
+
+class SubsetRegressor(_Regressor):
+    """Quantile regression on the best `size` features, proved best among all subsets.
+
+    Parameters
+    ----------
+    size : int, default=1
+        The most features to use, not counting `keep`.
+    keep : list of str or int, default=None
+        Features that are always in, by name or position.
+    quantile, alpha, fit_intercept
+        As for `QuantileRegressor`, except that `alpha` is 0 by default.
+    tol : float, default=None
+        The relative gap that counts as a proof. By default, the problem's own.
+    max_iter : int, default=None
+        The most steps of the search.
+    time_limit : float, default=None
+        The most seconds.
+
+    Attributes
+    ----------
+    support_ : array of bool
+        Which features are used. The other attributes are those of `QuantileRegressor`.
+    """
+
+    _kind = "subset"
+
+    def __init__(
+        self,
+        size: int = 1,
+        *,
+        keep: Sequence[str | int] | None = None,
+        quantile: float = 0.5,
+        alpha: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+    ) -> None:
+        self.size = size
+        self.keep = keep
+        self.quantile = quantile
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.time_limit = time_limit
+
+    def _options(self) -> dict[str, Any]:
+        check_scalar(self.size, "size", Integral, min_val=0)
+        return {"size": int(self.size), "keep": [f"x{place + 1}" for place in self._kept()]}
+
+    def _kept(self) -> list[int]:
+        names = list(getattr(self, "feature_names_in_", ()))
+        places = set()
+        for feature in () if self.keep is None else np.atleast_1d(np.array(self.keep, dtype=object)):
+            if not isinstance(feature, str):
+                check_scalar(feature, "keep", Integral, min_val=0, max_val=self.n_features_in_ - 1)
+            elif feature not in names:
+                advice = suggest(feature, names) if names else "Give its position, or fit a data frame."
+                raise SpecError(f"keep: {feature!r} is not a feature. {advice}")
+            places.add(names.index(feature) if isinstance(feature, str) else int(feature))
+        return sorted(places)
+
+    def _store(self, result: aidcore.Result, total: float) -> None:
+        super()._store(result, total)
+        self.support_ = self.coef_ != 0
+        self.support_[self._kept()] = True
+
+
+class SphereRegressor(_Regressor):
+    """Quantile regression with ‖coef_‖₂ at most `radius`.
+
+    Parameters
+    ----------
+    radius : float, default=1.0
+        The largest Euclidean norm of the coefficients. The intercept is free.
+    quantile, alpha, fit_intercept, tol, max_iter, time_limit
+        As for `SubsetRegressor`. The attributes are those of `QuantileRegressor`.
+    """
+
+    _kind = "sphere"
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        *,
+        quantile: float = 0.5,
+        alpha: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+    ) -> None:
+        self.radius = radius
+        self.quantile = quantile
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.time_limit = time_limit
+
+    def _options(self) -> dict[str, Any]:
+        check_scalar(self.radius, "radius", Real, min_val=0)
+        return {"radius": float(self.radius)}
+
+
+def _canonical(
+    features: HostArray, target: HostArray, weights: HostArray | None
+) -> tuple[HostArray, HostArray, HostArray | None]:
+    """A small table often has several optima. With its rows sorted and its repeats merged, the choice among
+    them depends neither on the rows' order nor on whether a repeat was given as a weight."""
+    if len(target) > _FEW_ROWS:
+        return features, target, weights
+    rows, places = np.unique(np.column_stack([features, target]), axis=0, return_inverse=True)
+    return rows[:, :-1], rows[:, -1], np.bincount(places.ravel(), weights)
