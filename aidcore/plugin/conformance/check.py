@@ -105,9 +105,9 @@ class _Examination:
         if way := difference(first.answers, self._trial().run(self.whole).answers):
             raise Breach(f"gave two results for one seed, first at `{way}`. Draw only from the seed given")
         self._check_answers(first, self.whole)
-        self._check_weights()
         if self.section == "problem":
             self._check_aggregation(first)
+        self._check_weights()
         if self.section != "solver":  # a solver sees only the host
             self._check_device(first)
 
@@ -119,7 +119,7 @@ class _Examination:
             solver, peer = self.plan.solver, self._peer()
             for index in sorted({0, len(trial.calls) // 2, len(trial.calls) - 1}) if trial.calls else ():
                 with blame(solver):
-                    check_bounds(solver.solve, peer and peer.solve, *trial.calls[index])
+                    check_bounds(solver.solve, peer.solve if peer else None, *trial.calls[index])
         elif self.section == "problem":
             for fit in trial.fits:
                 self._check_fit(fit, whole)
@@ -160,7 +160,9 @@ class _Examination:
         """A bound from summed rows is valid only if the model is the same for every partition."""
         for clusters, how in ((12, "from arbitrary clusters"), (0, "with every row alone")):
             with _may_be_refused():
-                _agree(first, self._trial(clustering=Stripes(clusters=clusters)).run(self.whole), how)
+                with _saying(how):
+                    trial = self._trial(clustering=Stripes(clusters=clusters)).run(self.whole)
+                _agree(first, trial, how)
 
     def _check_device(self, first: Trial) -> None:
         strict = require("array_api_strict", extra="conformance", purpose="The conformance kit")
