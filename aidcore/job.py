@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from aidcore.backend.threads import block_threads
 from aidcore.data.block import Block
+from aidcore.data.placement.choice import placed
 from aidcore.data.spec import DataSpec
 from aidcore.data.table import Columns, Table
 from aidcore.engine.blame import blame, fault
@@ -58,13 +60,16 @@ class Job:
     @contextmanager
     def table(self) -> Iterator[tuple[Table, str]]:
         """The table, placed where the settings ask, and the name of that device."""
+        source: Table | Callable[..., Table]
         if isinstance(self.source, Table):
-            yield self.source, "cpu"
-            return
-        from aidcore.data.load import load_table
+            source = self.source
+        else:
+            from aidcore.data.load import load_table
 
-        cluster = self.inference.cluster if self.inference else None
-        yield load_table(self.source, memory=self.settings.memory, cluster=cluster), "cpu"
+            cluster = self.inference.cluster if self.inference else None
+            source = partial(load_table, self.source, memory=self.settings.memory, cluster=cluster)
+        with placed(source, self.settings) as found:
+            yield found
 
     @contextmanager
     def started(self) -> Iterator[Run]:

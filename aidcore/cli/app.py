@@ -8,6 +8,7 @@ from typer.core import TyperGroup
 
 from aidcore import __version__
 from aidcore.cli.console import emit, exit_codes
+from aidcore.cli.devices import devices
 from aidcore.cli.plugins import plugins
 from aidcore.cli.schema import schema
 
@@ -138,3 +139,4 @@ def predict(
 # Commands that live in modules of their own.
 app.command()(plugins)
 app.command()(schema)
+app.command()(devices)
