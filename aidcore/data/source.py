@@ -28,10 +28,15 @@ def key_of(position: int) -> str:
     return f"c{position}"
 
 
+def coded_text() -> pl.DataType:
+    """Text kept as codes, in a dictionary that goes when its columns do."""
+    return pl.Categorical(pl.Categories.random())
+
+
 def kind_of(dtype: pl.DataType) -> Kind:
     if dtype.is_numeric() or dtype in (pl.Duration, pl.Time):
         return "number"
-    if dtype in (pl.String, pl.Categorical, pl.Enum):
+    if isinstance(dtype, pl.String | pl.Categorical | pl.Enum):
         return "text"
     if dtype.is_temporal():
         return "date"

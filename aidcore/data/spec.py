@@ -41,7 +41,7 @@ class DataSpec(Options):
     encoding: str | None = None
     """The text encoding, such as `cp1251`. UTF-8, UTF-16 and cp1252 are detected."""
     sheet: str | int | None = None
-    """A workbook's sheet, by name or by number from 1. By default, the first that holds anything."""
+    """A workbook's sheet, by name or by number from 1. By default, the first with the columns named."""
     header_row: int | None = Field(None, ge=0)
     """The row with the column names, from 1, or 0 if there is none. Detected by default."""
 

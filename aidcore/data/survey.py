@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +12,7 @@ from aidcore import limits
 from aidcore.data.budget import default_memory
 from aidcore.data.encoding.levels import doubt_text, looks_like_id
 from aidcore.data.files.formats import open_source
-from aidcore.data.source import BadColumn, BadRow, Kind, Source, key_of
+from aidcore.data.source import BadColumn, BadRow, Kind, Source, key_of, kind_of
 from aidcore.data.spec import DataSpec
 from aidcore.errors import DataError
 
@@ -58,7 +57,7 @@ class _Tally:
             self._add_numbers(column)
         self.rows += len(column)
         self.missing += column.null_count()
-        most = limits.LEVELS if column.dtype == pl.String else 1
+        most = limits.LEVELS if kind_of(column.dtype) == "text" else 1
         if len(self.values) <= most and not column.dtype.is_nested():
             self.values.update(column.drop_nulls().unique().head(most + 1))
 
@@ -138,7 +137,7 @@ def _objection(source: Source, at: int, tally: _Tally) -> str | None:
     if len(tally.values) == 1 and tally.rows > 1:
         return "it has only one value"
     if 2 * present < tally.rows:
-        return f"it is missing in {math.floor(100 * tally.missing / tally.rows)}% of the rows, which would be lost"
+        return f"it is missing in {100 * tally.missing // tally.rows}% of the rows, which would be lost"
     if kind == "text":
         return _text_objection(source, name, tally, present)
     if kind == "number" and tally.whole and _ID_NAME.search(name):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,10 +16,11 @@ from aidcore.data.block import Block
 from aidcore.data.design import Design
 from aidcore.data.encoding.recipe import Recipe
 from aidcore.data.names import quote
-from aidcore.data.source import ROW, BadRow, kind_of
+from aidcore.data.source import ROW, BadRow, coded_text, kind_of
 from aidcore.errors import DataError, SpecError
 
 _MICROSECONDS_A_DAY = 86_400e6
+_PARALLEL_COPY = 2**20  # numbers
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,16 @@ def stack(batches: Sequence[Batch]) -> Block:
 
     def matrix(parts: Sequence[Sequence[pl.Series]]) -> HostArray:
         result = np.empty((count, len(parts[0])), order="F")
-        for column, pieces in zip(result.T, zip(*parts, strict=True), strict=True):
-            np.concatenate([run.to_numpy() for piece in pieces for run in piece.get_chunks()], out=column)
+
+        def fill(column: int) -> None:
+            runs = [run.to_numpy() for part in parts for run in part[column].get_chunks()]
+            np.concatenate(runs, out=result[:, column])
+
+        if result.size < _PARALLEL_COPY:
+            list(map(fill, range(result.shape[1])))
+        else:
+            with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
+                list(pool.map(fill, range(result.shape[1])))
         return result
 
     weights = [[batch.weights] for batch in batches if batch.weights is not None]
@@ -170,7 +180,7 @@ def _simple(column: pl.Series, recipe: Recipe) -> pl.Series:
 
 
 def _as_labels(column: pl.Series, recipe: Recipe) -> pl.Series:
-    if kind_of(_simple(column, recipe).dtype) in ("text", "empty"):
+    if kind_of(_simple(column, recipe).dtype) == "empty":
         return column.cast(pl.String)
     if column.dtype == pl.Float32:
         column = column.cast(pl.String).cast(pl.Float64)  # 0.1 stays 0.1
@@ -232,12 +242,17 @@ def _weighty(
 
 
 def _factor(column: pl.Series) -> Factor:
-    levels = column.unique().sort()
+    if kind_of(column.dtype) != "text":
+        levels = column.unique().sort()
+        return Factor(levels, positions_in(levels, column).astype(np.min_scalar_type(len(levels))))
     if column.dtype == pl.String:
-        codes = column.cast(pl.Enum(levels)).to_physical().to_numpy()
-    else:
-        codes = positions_in(levels, column).astype(np.min_scalar_type(len(levels)))
-    return Factor(levels, codes)
+        column = column.cast(coded_text())
+    distinct = column.unique()
+    texts, numbers = distinct.cast(pl.String), distinct.to_physical().to_numpy()
+    order = texts.arg_sort()
+    ranks = np.zeros(int(numbers.max(initial=0)) + 1, dtype=np.min_scalar_type(len(texts)))
+    ranks[numbers[order.to_numpy()]] = np.arange(len(texts))
+    return Factor(texts.gather(order), ranks[column.to_physical().to_numpy()])
 
 
 def positions_in(levels: pl.Series, values: pl.Series) -> HostArray:

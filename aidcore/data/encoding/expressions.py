@@ -53,7 +53,10 @@ class Expression:
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
         # Whole numbers become floats, so that 1 / 2 is a half in every format and nothing overflows.
-        inputs = frame.select(ROW, *self.inputs).with_columns(pl.selectors.numeric().cast(pl.Float64))
+        inputs = frame.select(ROW, *self.inputs).with_columns(
+            pl.selectors.numeric().cast(pl.Float64),
+            (pl.selectors.categorical() | pl.selectors.enum()).cast(pl.String),
+        )
         try:
             query = pl.SQLContext(source=inputs).execute(
                 f'SELECT "{ROW}", ({self.sql}) AS result FROM source'

@@ -10,7 +10,7 @@ import polars as pl
 
 from aidcore.data.files import dates
 from aidcore.data.names import quote
-from aidcore.data.source import BadRow, Kind
+from aidcore.data.source import BadRow, Kind, coded_text
 
 _ERRORS = ("#N/A", "#NA", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
 _ALWAYS = ("NA", "N/A", "N.A.", "NaN", "-NaN", "NaT", "NULL", "<NA>", "\\N", "?", ".", *_ERRORS)
@@ -22,6 +22,7 @@ UNITS = "$€£¥₹%"
 CODE = r"^[-+]?(0[0-9]|[0-9]{16})"
 """Digits that a float would not keep: a leading zero, or too many."""
 _LOOKALIKES = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-"}
+_LOOKALIKES |= {chr(ord(mark) + 0xFEE0): mark for mark in "0123456789.,-"}  # their full-width forms
 
 
 def _in_any_case(spellings: tuple[str, ...]) -> tuple[str, ...]:
@@ -69,6 +70,8 @@ class Reading:
     @property
     def native(self) -> pl.DataType:
         """What the CSV parser can be asked for directly."""
+        if self.kind == "text":
+            return coded_text()
         if self.kind != "number" or self.decimal == "," or self.thousands or self.unit or self.label:
             return pl.String()
         return pl.Float64() if self.decimal else pl.Int64()
@@ -100,9 +103,9 @@ def bare(cells: pl.Expr, units: str = UNITS) -> pl.Expr:
 
 def convert(cells: pl.Series, reading: Reading, missing: Missing, name: str) -> pl.Series:
     """A column as its reading says, or BadRow at the first cell that does not fit."""
+    if reading.kind == "text":
+        return _text(cells, missing)
     if cells.dtype == pl.String:
-        if reading.kind == "text":
-            return _text(cells, missing)
         text = cells.to_frame("cell").select(present(pl.col("cell"), missing.in_values)).to_series()
         values = _values(text, reading)
         if values.null_count() > text.null_count():
@@ -117,10 +120,10 @@ def convert(cells: pl.Series, reading: Reading, missing: Missing, name: str) -> 
 
 
 def _text(cells: pl.Series, missing: Missing) -> pl.Series:
-    distinct = cells.unique().drop_nulls()
+    distinct = cells.unique().drop_nulls().cast(pl.String)
     cell = present(pl.col("cell"), missing.in_text).str.replace_all("\r\n?", "\n").str.normalize("NFC")
     tidied = distinct.to_frame("cell").select(cell).to_series()
-    return cells if tidied.equals(distinct) else cells.replace(distinct, tidied)
+    return cells if tidied.equals(distinct) else cells.cast(pl.String).replace(distinct, tidied)
 
 
 def _values(text: pl.Series, reading: Reading) -> pl.Series:
@@ -150,7 +153,8 @@ def _values(text: pl.Series, reading: Reading) -> pl.Series:
 def _misfit(cell: str, row: int, reading: Reading, name: str) -> BadRow:
     expected = {"date": "a date", "boolean": "true or false"}.get(reading.kind, "a number")
     remedy = "Correct the cell, add it to data.missing_values, or list the column in data.categorical."
-    spelt_otherwise = reading.kind == "number" and re.fullmatch(rf"[-+−\d.,'’\seE{UNITS}]+", cell) is not None
+    signs = rf"[-+−.,'’\seE{UNITS}]*"
+    spelt_otherwise = reading.kind == "number" and bool(re.fullmatch(rf"{signs}(\d{signs})+", cell))
     if spelt_otherwise and reading.decimal and re.search("[.,]", cell):
         expected += f" with the decimal mark {reading.decimal!r} (data.decimal, data.thousands)"
     if reading.kind == "date" and reading.date_order:

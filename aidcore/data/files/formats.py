@@ -45,7 +45,7 @@ def _format(stamp: Stamp) -> str:
 
 
 def _open_workbooks(stamps: list[Stamp], data: DataSpec, memory: int, hints: Collection[str]) -> Source:
-    sheets = [read_sheet(stamp, data) for stamp in stamps]
+    sheets = [read_sheet(stamp, data, hints) for stamp in stamps]
     data = data.model_copy(update={"separator": ",", "encoding": "utf-8"})
     files = [
         DelimitedFile(stamp, data, hints, sheet.content) for stamp, sheet in zip(stamps, sheets, strict=True)

@@ -129,12 +129,11 @@ class Parser:
 def _empty_rows(cells: pl.DataFrame) -> pl.Series | None:
     """Which rows hold nothing at all, if any."""
     empty = None
-    for column in sorted(cells, key=lambda column: column.dtype == pl.String):
-        blank = (
-            column.str.strip_chars(PADDING).fill_null("") == ""
-            if column.dtype == pl.String
-            else column.is_null()
-        )
+    for column in sorted(cells, key=lambda column: not column.dtype.is_numeric()):
+        if column.dtype.is_numeric():
+            blank = column.is_null()
+        else:
+            blank = column.cast(pl.String).str.strip_chars(PADDING).fill_null("") == ""
         empty = blank if empty is None else empty & blank
         if not empty.any():
             return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import zipfile
 import zlib
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -12,7 +13,7 @@ import polars as pl
 
 from aidcore.data.files.paths import Stamp, reading
 from aidcore.data.files.streams import check_expansion
-from aidcore.data.names import listing, quote
+from aidcore.data.names import fold, listing, quote
 from aidcore.data.spec import DataSpec
 from aidcore.errors import DataError, suggest
 
@@ -75,24 +76,39 @@ def _damaged(stamp: Stamp, error: BaseException) -> DataError:
     )
 
 
-def read_sheet(stamp: Stamp, data: DataSpec) -> Sheet:
+def read_sheet(stamp: Stamp, data: DataSpec, hints: Collection[str]) -> Sheet:
+    """The sheet that the spec names, or else the first that mentions one of the columns in `hints`."""
     import fastexcel
 
     try:
         with reading(stamp.path):
             book = fastexcel.read_excel(stamp.path.read_bytes())
         names = book.sheet_names
-        for name in names if data.sheet is None else [_named(data.sheet, names, stamp)]:
-            sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-            if sheet.width and (data.sheet is not None or sheet.visible == "visible"):
-                note = None
-                if data.sheet is None and len(names) > 1:
-                    note = f"Read the sheet {quote(name)} of {listing(names)}. Set data.sheet to choose."
-                return Sheet(name, _as_csv(book, name, sheet.to_polars(), data.decimal_mark or "."), note)
+        if data.sheet is not None:
+            name = _named(data.sheet, names, stamp)
+        else:
+            name = names[0] if len(names) == 1 else _likeliest(book, hints)
+        content = _as_csv(book, name, data.decimal_mark or ".")
     except (fastexcel.FastExcelError, pl.exceptions.PolarsError) as error:
         raise _damaged(stamp, error) from None
-    which = "every sheet" if data.sheet is None else f"the sheet {quote(data.sheet)}"
-    raise DataError(f"In {stamp.path}, {which} is empty: there are no rows. Check data.path and data.sheet.")
+    if not content:
+        raise DataError(
+            f"The sheet {quote(name)} of {stamp.path} is empty: it has no rows. Check data.sheet."
+        )
+    note = f"Read the sheet {quote(name)} of {listing(names)}. Set data.sheet to choose another."
+    return Sheet(name, content, note if data.sheet is None and len(names) > 1 else None)
+
+
+def _likeliest(book: Any, hints: Collection[str]) -> str:
+    """Among equals the first, but a sheet of notes loses to one with a table."""
+    wanted, ranks = set(map(fold, hints)), {}
+    for name in book.sheet_names:
+        sheet = book.load_sheet(name, header_row=None, n_rows=100, dtypes="string")
+        cells = {fold(cell) for column in sheet.to_polars() for cell in column.drop_nulls()}
+        ranks[name] = (len(wanted & cells), sheet.visible == "visible", min(sheet.width, 2), sheet.height > 1)
+        if ranks[name] == (len(wanted), True, 2, True):
+            break
+    return str(max(ranks, key=ranks.__getitem__))
 
 
 def _named(sheet: str | int, names: list[str], stamp: Stamp) -> str:
@@ -107,8 +123,11 @@ def _named(sheet: str | int, names: list[str], stamp: Stamp) -> str:
     raise DataError(f"data.sheet: {stamp.path} has no sheet {sheet!r}. {remedy}")
 
 
-def _as_csv(book: Any, name: str, text: pl.DataFrame, decimal: str) -> bytes:
+def _as_csv(book: Any, name: str, decimal: str) -> bytes:
     """Numbers come from a second reading, because the reader rounds them when it makes text."""
+    text = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+    if text.is_empty():
+        return b""
     numbers = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
     shown, value = pl.col("shown"), pl.col("value")
     exact = value.cast(pl.String).str.strip_suffix(".0")
