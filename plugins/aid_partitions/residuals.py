@@ -33,7 +33,8 @@ class ResidualKMeans(Clustering):
         for _ in range(models):
             shuffled = random.permutation(columns[len(always) :])
             mixes.append(_regress(pilot, design, always, shuffled, self.features or size or 1, random))
-        embed = partial(_residuals, *(np.column_stack(parts) for parts in zip(*mixes, strict=True)))
+        on_features, on_targets = (np.column_stack(parts) for parts in zip(*mixes, strict=True))
+        embed = partial(_residuals, on_features, on_targets)
         count = self.clusters or max(1, len(columns))
         return kmeans(run.rows, embed, count, iterations=self.iterations, seed=run.seed)
 

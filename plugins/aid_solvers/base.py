@@ -15,6 +15,8 @@ from aid_solvers.subset import SubsetSearch
 from aid_solvers.task import Infeasible, Task, Timer, Unsolved
 from aidcore.plugin import Aggregate, HostArray, LinearModel, Model, Request, Solution, Solver
 
+_BLURRED = 1e-9  # of the objective; a start with more rounding than this would spoil the proof
+
 CONTINUOUS = frozenset({"linear", "l1_penalty", "bounds", "constraints", "several targets"})
 
 
@@ -28,16 +30,13 @@ class OutsideSolver(Solver):
         scale = request.gap / request.tolerance if request.gap and request.tolerance else None
         tolerance = self.tolerance or request.tolerance
         task = Task(aggregate, _tidied(model), self._backend(), timer, tolerance, scale, request.best)
-        start = np.zeros((len(model.names), task.outputs)) if request.start is None else request.start
         try:
-            solution = self._solve(task, start, request.seed)
+            solution = self._solve(task, _start(task, request.start), request.seed)
         except Infeasible:
             solution = Solution(None, bound=np.inf)
         except Unsolved:
             solution = Solution(None)
-        if timer.interrupt:
-            raise timer.interrupt
-        return solution
+        return replace(solution, interrupted=timer.interrupted)
 
     @abstractmethod
     def _backend(self) -> Backend: ...
@@ -58,8 +57,14 @@ class MixedIntegerSolver(OutsideSolver):
         if self.big_m == "proved":
             gap = search.prove()
             return Solution(search.point, gap=max(gap, 0.0))
-        search.assume(search.sampled_m(seed) if self.big_m == "sampled" else self.big_m)
+        search.assume(self.big_m, seed)
         return Solution(search.point)
+
+
+def _start(task: Task, start: HostArray | None) -> HostArray:
+    """Zero, in place of a start with huge coefficients: steps would keep those that cancel."""
+    terms, zero = task.terms, np.zeros((len(task.model.names), task.outputs))
+    return zero if start is None or terms.rounding(start) > _BLURRED * task.scale_at(start) else start
 
 
 def _tidied(model: LinearModel) -> LinearModel:

@@ -8,19 +8,21 @@ import numpy as np
 
 from aid_solvers.attempts import attempt
 from aid_solvers.directions import natural_sizes
-from aid_solvers.step import Step, movable
-from aid_solvers.task import Infeasible, Task, Unsolved
+from aid_solvers.step import Step
+from aid_solvers.task import Infeasible, Task, Unsolved, movable
 from aidcore.plugin import Aggregate, Constraints, HostArray, LinearModel, Loss
 
 _ATTEMPTS = 4
 
 
 def feasible_point(task: Task, start: HostArray) -> HostArray:
-    """`start` if it is known to be feasible, and otherwise a feasible point near zero."""
+    """A feasible point near `start`, or near zero if `start` is known to be infeasible."""
     model = task.model
-    for point in (model.snap(start), model.snap(np.zeros_like(start))):
-        if model.contains(point):
-            return point
+    point = model.snap(start)
+    if model.contains(point) is False:
+        point = model.snap(np.zeros_like(start))
+    if model.contains(point):
+        return point
     if _plainly_infeasible(model, point):
         raise Infeasible
     natural = natural_sizes(model)

@@ -74,6 +74,10 @@ class Backend(ABC):
     def run(self, program: Program, tolerance: float, gap: float, timer: Timer) -> Answer:
         """Solve to within `gap`, and meet the rows to about `tolerance`."""
 
+    def assistant(self, model: LinearModel) -> Backend:
+        """The solver for the convex problems around a search: its relaxations and refits."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Switches:

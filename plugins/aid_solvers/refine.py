@@ -9,8 +9,8 @@ import numpy as np
 from aid_solvers.attempts import attempt
 from aid_solvers.feasibility import feasible_point
 from aid_solvers.ranges import ranges
-from aid_solvers.step import FRAMES, Step, movable
-from aid_solvers.task import Bound, Infeasible, Score, Task, Unsolved
+from aid_solvers.step import FRAMES, Step
+from aid_solvers.task import Bound, Infeasible, Score, Task, Unsolved, movable
 from aidcore.plugin import HostArray
 
 _ATTEMPTS = 14
@@ -25,20 +25,21 @@ def minimise(task: Task, start: HostArray, *, hasty: bool = False) -> Score:
         score.prove(Bound(score.point, sum(part.bound.gap for part in parts)))
         return score
     score = Score(task, feasible_point(task, start))
-    if model.callback or model.integer is None or not model.integer[movable(model)].any():
-        _refine(score, task)
-        return score
-    _round_relaxation(score)
-    if not score.settled and not (hasty and task.is_early(score.point)):
-        _refine(score, _narrowed(task, score.point))
-        _refit(score, score.point)
+    with task.timer.interruptible():
+        if model.callback or model.integer is None or not model.integer[movable(model)].any():
+            _refine(score, task)
+            return score
+        _round_relaxation(score)
+        if not score.settled and not (hasty and task.is_early(score.point)):
+            _refine(score, _narrowed(task, score.point))
+            _refit(score, score.point)
     return score
 
 
 def _refine(score: Score, task: Task) -> None:
     """Improve the score by steps from its best point. `task` may exclude points that are worse.
 
-    An attempt that gains nothing is repeated with its far rows and limits in view, and then in another frame.
+    An attempt that gains nothing is repeated with its far rows and limits in view, then in another frame.
     """
     terms, frames = task.terms, iter(FRAMES)
     anchor, least, frame = score.point, 0.0, next(frames)
@@ -47,7 +48,8 @@ def _refine(score: Score, task: Task) -> None:
             return
         steps = [Step.around(task, anchor, j, least=least, frame=frame) for j in range(task.outputs)]
         if not (steps[0].basis.size or task.model.callback):
-            return score.prove(Bound(score.point, 0.0))
+            score.prove(Bound(score.point, 0.0))
+            return
         gap, found = score.bound.gap, attempt(steps)
         for point in found.points:
             score.offer(point)
@@ -69,7 +71,7 @@ def _refine(score: Score, task: Task) -> None:
 def _round_relaxation(score: Score) -> None:
     """A first bound and a first point for a model with integers."""
     with suppress(Infeasible, Unsolved):
-        relaxed = minimise(score.task.restricted(integer=None), score.point)
+        relaxed = minimise(score.task.auxiliary(integer=None), score.point)
         score.prove(relaxed.bound)
         _refit(score, score.task.model.snap(relaxed.point))
 
@@ -81,7 +83,7 @@ def _refit(score: Score, point: HostArray) -> None:
     lower, upper = model.bounds or (-np.inf, np.inf)
     bounds = np.where(model.integer, point[:, 0], lower), np.where(model.integer, point[:, 0], upper)
     with suppress(Infeasible, Unsolved):
-        score.offer(minimise(score.task.restricted(bounds=bounds), point).point)
+        score.offer(minimise(score.task.auxiliary(bounds=bounds), point).point)
 
 
 def _narrowed(task: Task, known: HostArray) -> Task:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aid_solvers.directions import Directions, column_sizes, natural_sizes, whiten
-from aid_solvers.task import EPSILON, FAR, Task
+from aid_solvers.task import EPSILON, FAR, Task, movable
 from aidcore.plugin import Constraints, HostArray, LinearModel
 
 FRAMES = ("data", "restrictions", "axes")
@@ -123,12 +123,6 @@ class Step:
         pulled = slopes @ terms.features[far] @ (point[:, self.target] - self.anchor) / self.worth
         near = np.maximum(self.above * residuals, -self.below * residuals).sum()
         return float(near - pulled) + self.crossing(point)
-
-
-def movable(model: LinearModel) -> HostArray:
-    """The positions of the coefficients that neither the support nor their bounds fix."""
-    free = model.free
-    return free if model.bounds is None else free[model.bounds[0][free] < model.bounds[1][free]]
 
 
 def _directions(task: Task, unit: float, frame: str) -> Directions:

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from aid_solvers.attempts import attempt
-from aid_solvers.directions import column_sizes, factor
+from aid_solvers.directions import column_sizes
+from aid_solvers.least_squares import forward_selection, sampled_m
 from aid_solvers.program import Switches
 from aid_solvers.ranges import ranges
 from aid_solvers.refine import minimise
@@ -21,7 +23,6 @@ from aid_solvers.task import Bound, Infeasible, Task, Unsolved
 from aidcore.plugin import HostArray
 
 _WIDEST = 1e5  # steps; with a larger M, a binary within tolerance of 0 lets too much through
-_SAMPLED_MODELS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,11 @@ class _Node:
     size: int
     """How many of them may still be taken."""
     bound: Bound | None = None
+
+    @property
+    def always(self) -> HostArray:
+        """The positions of the coefficients that are in, whatever is chosen."""
+        return np.flatnonzero(self.leaving(np.ones(len(self.groups), bool)).support)
 
     def taking(self, chosen: HostArray) -> _Node:
         return replace(self, groups=self._others(chosen), size=self.size - int(chosen.sum()))
@@ -69,38 +75,32 @@ class SubsetSearch:
             with suppress(Infeasible, Unsolved):
                 return self._gap(self._relax(root))
         nodes = [root]
-        while nodes and self._task.timer.remaining:
-            node = nodes.pop()
-            try:
-                nodes += self._explore(node)
-            except Infeasible:
-                continue
-            except Unsolved:
-                self._closed.append(node.bound)
+        with self._task.timer.interruptible():
+            while nodes and self._task.timer.remaining:
+                try:
+                    nodes[-1:] = self._explore(nodes[-1])
+                except Infeasible:
+                    nodes.pop()
+                except Unsolved:
+                    self._closed.append(nodes[-1].bound)
+                    nodes.pop()
         bounds = self._closed + [node.bound for node in nodes]
         if self.point is None:
             raise Unsolved if bounds else Infeasible
         return max(map(self._gap, bounds), default=0.0)
 
-    def assume(self, big_m: float) -> None:
+    def assume(self, big_m: float | Literal["sampled"], seed: int) -> None:
         """Search among the subsets whose coefficients are at most `big_m` in size. This proves nothing."""
+        root = self._root
         self._guess()
-        root, limit = self._root, np.full(self._start.shape, big_m)
-        if 0 < root.size < len(root.groups):
-            steps = self._steps(root, self._relax(root).at)
-            self._mip(root, steps, Switches(root.groups, root.size, -limit, limit))
-
-    def sampled_m(self, seed: int) -> float:
-        """The mean size of the coefficients of regressions on random subsets, plus two deviations."""
-        root, random, sizes = self._root, np.random.default_rng(seed), []
-        features, targets = self._least_squares()
-        for _ in range(_SAMPLED_MODELS):
-            left_out = random.permutation(len(root.groups)) >= root.size
-            columns = root.leaving(left_out).support
-            counted = ~root.leaving(np.ones_like(left_out)).support[columns]
-            sizes.append(np.abs(np.linalg.lstsq(features[:, columns], targets)[0][counted]).ravel())
-        pooled = np.concatenate(sizes)
-        return float(pooled.mean() + 2 * pooled.std()) if len(pooled) else 0.0
+        if not 0 < root.size < len(root.groups):
+            return
+        if big_m == "sampled":
+            big_m = sampled_m(self._task.terms, root.always, root.groups, root.size, seed)
+        limit = np.full(self._start.shape, big_m)
+        self._mip(
+            root, self._steps(root, self._relax(root).at), Switches(root.groups, root.size, -limit, limit)
+        )
 
     def _explore(self, node: _Node) -> list[_Node]:
         """Close the node, or return its two halves."""
@@ -131,7 +131,7 @@ class SubsetSearch:
         return [node.leaving(chosen), node.taking(chosen)]
 
     def _relax(self, node: _Node) -> Bound:
-        task = self._task.restricted(support=node.support, integer=None, callback=None)
+        task = self._task.auxiliary(support=node.support, integer=None, callback=None)
         return minimise(task, self._start if node.bound is None else node.bound.at).bound
 
     def _steps(self, node: _Node, relaxed: HostArray) -> list[Step]:
@@ -151,7 +151,7 @@ class SubsetSearch:
 
     def _fit(self, node: _Node, chosen: HostArray, start: HostArray | None = None) -> Bound:
         """Solve on the chosen groups, with no M, and keep the point if it is the best."""
-        task = self._task.restricted(support=node.leaving(~chosen).support)
+        task = self._task.auxiliary(support=node.leaving(~chosen).support)
         score = minimise(task, self._start if start is None else start)
         if self.point is None or task.terms.rise(self.point, score.point) < 0:
             self.point = score.point
@@ -159,26 +159,13 @@ class SubsetSearch:
 
     def _guess(self) -> None:
         """Try the start's subset, and that of forward selection by least squares."""
-        root, (features, targets) = self._root, self._least_squares()
-
-        def error(chosen: HostArray) -> float:
-            columns = features[:, root.leaving(~chosen).support]
-            basis = columns @ factor(columns)[0]
-            return float(np.linalg.norm(targets - basis @ (basis.T @ targets) / len(basis)))
-
-        greedy, each = np.zeros(len(root.groups), bool), np.eye(len(root.groups), dtype=bool)
-        while greedy.sum() < min(root.size, len(greedy)) and self._task.timer.remaining:
-            greedy = min(greedy | each[~greedy], key=error)
+        root = self._root
+        greedy = forward_selection(self._task.terms, root.always, root.groups, root.size)
         started = root.marks(self._start != 0)
         for chosen in [greedy, started] if started.any() and (started != greedy).any() else [greedy]:
             if chosen.sum() <= root.size:
                 with suppress(Infeasible, Unsolved):
                     self._fit(root, chosen)
-
-    def _least_squares(self) -> tuple[HostArray, HostArray]:
-        terms = self._task.terms
-        roots = np.sqrt((terms.above + terms.below) / (terms.above + terms.below).max())[:, None]
-        return terms.features * roots, terms.targets * roots
 
     def _gap(self, bound: Bound | None) -> float:
         if self.point is None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -25,11 +27,19 @@ class Timer:
 
     def __init__(self, seconds: float) -> None:
         self._deadline = time.perf_counter() + seconds
-        self.interrupt: KeyboardInterrupt | None = None
+        self.interrupted = False
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupt else max(0.0, self._deadline - time.perf_counter())
+        return 0.0 if self.interrupted else max(0.0, self._deadline - time.perf_counter())
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Ctrl-C ends this block only, so that the best point so far can still be handed over."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +134,14 @@ class Task:
         """The same with other fields in its model."""
         return replace(self, model=replace(self.model, **changes))
 
+    def auxiliary(self, **changes: Any) -> Task:
+        """A relaxation or a refit that a search needs on its way."""
+        task = self.restricted(**changes)
+        model = task.model
+        if model.callback or (model.integer is not None and model.integer[movable(model)].any()):
+            return task
+        return replace(task, backend=self.backend.assistant(model))
+
     def for_target(self, target: int) -> Task:
         if self.aggregate.targets is None or self.outputs == 1:
             return self
@@ -181,6 +199,12 @@ class Score:
     @property
     def settled(self) -> bool:
         return self.bound.gap <= self.task.allowance(self.point)
+
+
+def movable(model: LinearModel) -> HostArray:
+    """The positions of the coefficients that neither the support nor their bounds fix."""
+    free = model.free
+    return free if model.bounds is None else free[model.bounds[0][free] < model.bounds[1][free]]
 
 
 class Infeasible(Exception):

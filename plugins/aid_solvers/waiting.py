@@ -12,7 +12,7 @@ from queue import SimpleQueue
 from aid_solvers.task import Timer
 
 _POLL = 0.05  # seconds
-_PATIENCE = 8  # polls that a solver gets to stop in, before it is left to stop by itself
+_PATIENCE = 6  # polls that a solver gets to stop in, before it is left to stop by itself
 
 _Inbox = SimpleQueue[tuple[Callable[[], object], Future[None]]]
 
@@ -28,16 +28,13 @@ def wait_for(work: Callable[[], object], cancel: Callable[[], object], timer: Ti
     """
     done: Future[None] = Future()
     _worker().put((work, done))
-    try:
+    with timer.interruptible():
         while not wait([done], _POLL).done and timer.remaining:
             pass
-    except KeyboardInterrupt as interrupt:
-        timer.interrupt = interrupt
-    finally:
-        for _ in range(_PATIENCE):
-            if not done.done():
-                cancel()
-                wait([done], _POLL)
+    for _ in range(_PATIENCE):
+        if not done.done():
+            cancel()
+            wait([done], _POLL)
     if not done.done():
         return False
     done.result()

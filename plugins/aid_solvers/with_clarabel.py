@@ -20,10 +20,10 @@ class Clarabel(OutsideSolver):
     handles = CONTINUOUS | {"radius"}
 
     def _backend(self) -> Backend:
-        return _Clarabel()
+        return ClarabelBackend()
 
 
-class _Clarabel(Backend):
+class ClarabelBackend(Backend):
     form = "primal"
 
     def run(self, program: Program, tolerance: float, gap: float, timer: Timer) -> Answer:

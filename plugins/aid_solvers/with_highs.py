@@ -20,10 +20,10 @@ class Highs(MixedIntegerSolver):
     handles = CONTINUOUS | {"integer", "size"}
 
     def _backend(self) -> Backend:
-        return _Highs()
+        return HighsBackend()
 
 
-class _Highs(Backend):
+class HighsBackend(Backend):
     form = "dual"
 
     def run(self, program: Program, tolerance: float, gap: float, timer: Timer) -> Answer:
@@ -52,7 +52,7 @@ class _Highs(Backend):
 
 def highs_options(program: Program, tolerance: float, gap: float, timer: Timer) -> dict[str, Any]:
     feasibility = float(np.clip(tolerance, 1e-10, 1e-4))
-    options = {
+    options: dict[str, Any] = {
         "output_flag": False,
         "threads": 1,
         "time_limit": timer.remaining,
@@ -63,6 +63,8 @@ def highs_options(program: Program, tolerance: float, gap: float, timer: Timer) 
         "mip_rel_gap": 0.0,
         "mip_abs_gap": gap,
     }
+    if not program.model:  # a good point is known already, so these only cost time
+        options |= {f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")}
     if program.nodes:
         options["mip_max_nodes"] = program.nodes
     if not (program.integer.any() or program.model):

@@ -15,9 +15,10 @@ from aid_solvers.program import Answer, Backend, Program
 from aid_solvers.pyomo_model import PyomoModel
 from aid_solvers.task import Timer
 from aid_solvers.waiting import wait_for
-from aid_solvers.with_highs import highs_options, run_highs
+from aid_solvers.with_clarabel import ClarabelBackend
+from aid_solvers.with_highs import HighsBackend, highs_options, run_highs
 from aidcore import SpecError
-from aidcore.plugin import require
+from aidcore.plugin import LinearModel, require
 
 _SCIP = "scip_direct"
 _ENDINGS = ("convergenceCriteriaSatisfied", "maxTimeLimit", "iterationLimit", "interrupted")
@@ -91,6 +92,10 @@ class _Pyomo(Backend):
                 ) from error
             return self._read(results, built, program)
 
+    def assistant(self, model: LinearModel) -> Backend:
+        """These are many and small, and building a Pyomo model would take longer than solving them."""
+        return HighsBackend() if model.radius is None else ClarabelBackend()
+
     def _prepare(
         self, solver: Any, built: PyomoModel, program: Program, tolerance: float, gap: float, timer: Timer
     ) -> dict[str, Any]:
@@ -114,16 +119,7 @@ class _Pyomo(Backend):
             return _InterruptibleScip(scip, timer), *rest
 
         solver._create_solver_model = create_interruptible
-        feasibility = float(np.clip(tolerance, 1e-9, 1e-6))
-        return {
-            "display/verblevel": 0,
-            "misc/catchctrlc": False,
-            "numerics/feastol": feasibility,
-            "numerics/dualfeastol": feasibility,
-            "numerics/epsilon": 1e-11,
-            "numerics/sumepsilon": 1e-9,
-            "limits/totalnodes": program.nodes or -1,
-        }
+        return _scip_options(program, tolerance)
 
     def _read(self, results: Any, built: PyomoModel, program: Program) -> Answer:
         ending = results.termination_condition.name
@@ -160,6 +156,26 @@ class _InterruptibleScip:
             raise
         except Exception as error:  # SCIP reports numerical trouble as a plain Exception
             raise _Abandoned from error
+
+
+def _scip_options(program: Program, tolerance: float) -> dict[str, Any]:
+    feasibility = float(np.clip(tolerance, 1e-9, 1e-6))
+    return {
+        "display/verblevel": 0,
+        "misc/catchctrlc": False,
+        "numerics/feastol": feasibility,
+        "numerics/dualfeastol": feasibility,
+        "numerics/epsilon": 1e-11,
+        "numerics/sumepsilon": 1e-9,
+        "limits/totalnodes": program.nodes or -1,
+        # SCIP's LP solver fails at any tighter tolerance, and a ball needs no nonlinear heuristics.
+        "constraints/nonlinear/tightenlpfeastol": False,
+        "nlp/disable": program.model is None,
+        # These gain nothing on dense rows.
+        "presolving/maxrestarts": 0,
+        "separating/aggregation/freq": -1,
+        "separating/gomory/freq": -1,
+    }
 
 
 def _check(stopped: bool) -> None:
