@@ -24,6 +24,8 @@ def check_output(path: Path, keep: Iterable[Path] = ()) -> None:
                 raise OutputError(
                     f"Cannot write {path}: it is {other}, an input of this run. Choose another name."
                 )
+        if str(path) == "-":
+            raise OutputError("Cannot write to '-': give a file's name. Without one, results are printed.")
         if path.is_dir():
             raise OutputError(f"Cannot write {path}: it is a folder. Give a file's name.")
         if path.exists() and not os.access(path, os.W_OK):
@@ -37,7 +39,7 @@ def check_output(path: Path, keep: Iterable[Path] = ()) -> None:
 
 def same_file(path: Path, other: Path) -> bool:
     try:
-        return path.samefile(other) and not _is_stream(path)
+        return path.samefile(other) and path.is_file()
     except OSError:
         return _target(path) == _target(other)
 
@@ -48,7 +50,7 @@ def writing(path: Path, keep: Iterable[Path] = ()) -> Iterator[TextIO]:
     check_output(path, keep)
     with reported(path):
         if _is_stream(path):
-            with _open(path, "w") as file:
+            with _open(path, "a") as file:
                 yield file
             return
         with _temporary(path) as temporary:
@@ -74,8 +76,9 @@ def _target(path: Path) -> Path:
 
 
 def _is_stream(path: Path) -> bool:
-    """A pipe or a device is written to, never replaced."""
-    return path.exists() and not path.is_file()
+    """A pipe, a device or an open descriptor is written to, never replaced."""
+    is_descriptor = path.as_posix().startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/"))
+    return path.exists() and (is_descriptor or not path.is_file())
 
 
 @contextmanager

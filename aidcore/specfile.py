@@ -55,6 +55,8 @@ def read_spec(path: Path) -> dict[str, Any]:
             f"{path} is a table, not a spec. `aid init {path} --target NAME` writes a spec for it."
         )
     text = _PATH.sub(_keep_backslashes, _decode(_read(path), path))
+    if not text.strip():
+        raise SpecError(f"{path} is empty. `aid init DATA --target NAME` writes a starting spec.")
     try:
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
         values = json.loads(text, object_pairs_hook=_unique) if is_json else _toml(text)
@@ -145,6 +147,10 @@ def _syntax(path: Path, text: str, language: str, cause: str, number: int) -> Sp
         remedy = "Replace the curly quotes by straight ones."
     elif "\xa0" in text.split("\n")[number - 1]:
         remedy = "Replace the no-break spaces by plain ones."
+    elif line.startswith("```"):
+        remedy = "Remove the lines of backticks."
+    elif language == "JSON" and line.startswith(("}", "]", "/", "#")):
+        remedy = "JSON takes no comments, and no comma before a closing bracket."
     elif cause.startswith(("Cannot overwrite", "Cannot declare")):
         remedy = "Give each key and each section once."
     elif "\\" in line and language == "TOML":

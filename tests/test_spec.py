@@ -132,11 +132,13 @@ def test_set_reads_toml_and_else_text(load):
         ("a.toml", TOML + "seed = [", r"line 14: "),
         ("a.json", '{\n"data": {},\n"problem" 1}', r"line 3: not valid JSON"),
         ("a.json", '{"data": {"path": "a", "path": "b"}}', r"'path' is given twice"),
+        ("a.json", '{"data": {},\n}', r"(?s)line .*comma"),
+        ("a.toml", "\n", r"is empty"),
         ("a.json", "[]", r"a spec is an object"),
         ("a.json", '{"format": 1, "fits": []}', r"is a result, not a spec"),
         ("a.csv", "x,y\n", r"aid init"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_file_that_cannot_be_parsed(load, name, text, message):
     with pytest.raises(SpecError, match=message):

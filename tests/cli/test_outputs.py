@@ -95,3 +95,11 @@ def test_a_named_pipe_is_written_to_and_not_replaced(tmp_path):
     reader.join(30)
     assert pipe.is_fifo()
     assert json.loads(received[0])["status"] == "optimal"
+
+
+@posix
+def test_a_log_behind_a_descriptor_is_added_to(tmp_path):
+    with (tmp_path / "log").open("a") as log:
+        print("earlier", file=log, flush=True)
+        aid("solve", write_spec(tmp_path), "--output", f"/dev/fd/{log.fileno()}")
+    assert (tmp_path / "log").read_text().startswith("earlier\n{")
