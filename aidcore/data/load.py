@@ -25,6 +25,18 @@ def load_table(
     whatever their size, and no copy is kept of pieces that can be read from their files: for workers that
     load the pieces themselves.
     """
+    from polars.exceptions import PanicException
+
+    from aidcore.data.source import raise_if_exhausted
+
+    try:
+        return _load(data, memory or default_memory(), cluster, in_pieces)
+    except (PanicException, RuntimeError, OSError) as error:
+        raise_if_exhausted(error)
+        raise
+
+
+def _load(data: DataSpec, memory: int, cluster: str | None, in_pieces: bool) -> Table:
     from aidcore.data.encoding.assembly import assemble
     from aidcore.data.encoding.recipe import make_recipe
     from aidcore.data.files.formats import open_source
@@ -32,7 +44,7 @@ def load_table(
     from aidcore.data.streaming.rows import StreamedRows
 
     hints = [*data.targets, *(data.features or []), *data.categorical, *filter(None, [data.weights, cluster])]
-    source = open_source(data, memory or default_memory(), hints)
+    source = open_source(data, memory, hints)
     recipe, warnings = make_recipe(source, data, cluster)
     table = None
     while table is None:

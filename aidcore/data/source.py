@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -26,6 +27,12 @@ ROW = "row"
 def key_of(position: int) -> str:
     """A column's name inside frames. Users' names stay out, because polars reads `^a$` as a pattern."""
     return f"c{position}"
+
+
+def raise_if_exhausted(error: BaseException) -> None:
+    """Under a cap on memory, libraries report the lack as whatever they were doing."""
+    if re.search(r"spawn threads?|start new thread|allocat(e|ion)|os error 1[12]\)", str(error)):
+        raise MemoryError(str(error)) from None
 
 
 def coded_text() -> pl.DataType:

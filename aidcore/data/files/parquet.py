@@ -13,7 +13,7 @@ from aidcore.data.files.layout import check_width
 from aidcore.data.files.parts import align, partition_values
 from aidcore.data.files.paths import Stamp
 from aidcore.data.names import quote
-from aidcore.data.source import ROW, Origin, Source, key_of, kind_of
+from aidcore.data.source import ROW, Origin, Source, key_of, kind_of, raise_if_exhausted
 from aidcore.errors import DataError
 
 _CHUNK_BYTES = 2**27
@@ -25,6 +25,7 @@ def _intact(stamp: Stamp) -> Iterator[None]:
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise_if_exhausted(error)
         stamp.check()
         cause = str(error).partition("\n")[0]
         raise DataError(

@@ -14,6 +14,7 @@ from aidcore.data.files.delimited import DelimitedFile
 from aidcore.data.files.evidence import Ambiguous, Evidence, Judge, gather
 from aidcore.data.files.parsing import Parser, TextChunk
 from aidcore.data.files.parts import align
+from aidcore.data.names import listing
 from aidcore.data.source import ROW, Source, key_of, scan
 from aidcore.data.spec import DataSpec
 
@@ -115,14 +116,21 @@ class TextSource(Source):
         }
 
     def warnings(self) -> list[str]:
-        if not self._guessed:
-            return self._notes
-        return [
-            *self._notes,
-            f"{min(self._guessed)} is not all UTF-8, "
-            "so its other bytes were read as cp1252 (Western European). "
-            "If names or levels look wrong, set data.encoding.",
-        ]
+        warnings = list(self._notes)
+        if self._guessed:
+            warnings.append(
+                f"{min(self._guessed)} is not all UTF-8, so its other bytes were read as cp1252 (Western "
+                "European). If names or levels look wrong, set data.encoding."
+            )
+        commas = [at for at, how in self._readings.items() if how.decimal == "," and self._evidence[at].comma]
+        if commas and any(
+            how.decimal == "." and self._evidence[at].point for at, how in self._readings.items()
+        ):
+            warnings.append(
+                f"Read {listing(self.header.names[at] for at in commas)} with decimal commas, although other "
+                "columns have decimal points. If those cells are no numbers, use data.categorical."
+            )
+        return warnings
 
     def chunks(self) -> Iterator[TextChunk]:
         return self._chunks(self._readings)

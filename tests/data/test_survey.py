@@ -1,0 +1,44 @@
+import polars as pl
+
+from aidcore.data.spec import DataSpec
+from aidcore.data.survey import survey
+from tests.data.tables import load, refusal, saved
+
+ROWS = range(12)
+COLUMNS = {
+    "name": [f"n{row}" for row in ROWS],
+    "customer_id": [7 * row for row in ROWS],
+    "number": [row + 1 for row in ROWS],
+    "typo": ["1x" if row == 4 else str(row % 3) for row in ROWS],
+    "flat": ["same" for _ in ROWS],
+    "void": [None for _ in ROWS],
+    "paid": [row % 5 for row in ROWS],
+    "town": [None if row == 3 else "uv"[row % 2] for row in ROWS],
+    "sold": [f"2020-01-{row + 10}" for row in ROWS],
+    "Y": [row * row / 2 for row in ROWS],
+}
+
+
+def test_what_a_survey_keeps_can_be_loaded(tmp_path):
+    path = saved(tmp_path, pl.DataFrame(COLUMNS).write_csv(separator=";"))
+    found = survey(DataSpec(path=str(path), target="y"))
+    assert (found.rows, found.target, found.detected["separator"]) == (12, ("Y",), ";")
+    kept = [(c.name, c.kind, c.missing, c.levels) for c in found.columns if not c.leave_out]
+    assert kept == [
+        ("paid", "number", 0, None),
+        ("town", "text", 1, 2),
+        ("sold", "date", 0, None),
+        ("Y", "number", 0, None),
+    ]
+    reasons = {column.name: column.leave_out for column in found.columns}
+    assert (
+        all("an id" in reasons[name] for name in ("name", "customer_id", "number"))
+        and "'1x'" in reasons["typo"]
+    )
+    assert load(path, features=[name for name, *_ in kept[:-1]], missing="drop").count == 11
+
+
+def test_a_faulty_target_is_refused(tmp_path):
+    path = saved(tmp_path, pl.DataFrame(COLUMNS).write_csv())
+    assert "'1x'" in refusal(survey, DataSpec(path=str(path), target="typo"))
+    assert "'paid'" in refusal(survey, DataSpec(path=str(path), target="paidd"))
