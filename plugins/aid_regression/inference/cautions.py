@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from aidcore.plugin import Array, Block, HostArray, LinearModel
 
 _FEW_BEYOND = 15  # rows, or two for each coefficient
 _FEW_CLUSTERS = 30
+_FEW_IN_LEVEL = 5
 _ACTIVE = 1e-7  # of a limit's terms
 
 
@@ -31,7 +33,7 @@ def check_limits(setting: Setting, limited: LinearModel, coefficients: HostArray
         values, slack = limits.matrix @ point, _ACTIVE * np.abs(limits.matrix) @ np.abs(point)
         binding |= (values - slack <= limits.lower) | (values + slack >= limits.upper)
     if binding.any():
-        names = listing(limited.names, limits.matrix[binding].any(axis=0))
+        names = listing(compress(limited.names, limits.matrix[binding].any(axis=0)))
         raise Withheld(
             f"a bound or constraint on {names} binds, and an estimate on its limit is not normally "
             "distributed. Remove the limit, or move a coefficient that is known into the target"
@@ -63,12 +65,38 @@ def cautions(setting: Setting, zeros: int, clusters: int | None) -> Iterator[str
             f"There are only {clusters} clusters, where {max(_FEW_CLUSTERS, width + 1)} or more are needed: "
             "the clustered standard errors may be much too small."
         )
+    if rare := _rare_levels(setting):
+        yield (
+            f"The standard errors that involve {listing(rare)} are not reliable{setting.label}: "
+            f"fewer than {_FEW_IN_LEVEL} of a level's rows lie beyond the fit. Merge rare levels."
+        )
 
 
-def listing(names: Sequence[str], mask: HostArray) -> str:
-    chosen = [repr(name) for name, wanted in zip(names, mask, strict=True) if wanted]
+def _rare_levels(setting: Setting) -> list[str]:
+    """References too: every other level is measured from them."""
+    levels = setting.run.columns.levels
+    if not levels:
+        return []
+    counts, tail = setting.table.reduce(_column_sums), min(setting.quantile, 1 - setting.quantile)
+    rare = []
+    for feature, names in levels.items():
+        sizes = counts[list(setting.run.columns.spans[feature])]
+        for name, size in zip(names, [setting.count - sizes.sum(), *sizes], strict=True):
+            if 0 < size * tail < _FEW_IN_LEVEL:
+                rare.append(f"{feature}[{name}]")
+    return rare
+
+
+def listing(names: Iterable[str]) -> str:
+    chosen = list(map(repr, names))
     return ", ".join(chosen[:8]) + (f" and {len(chosen) - 8:,} more" if len(chosen) > 8 else "")
 
 
 def _zeros(point: HostArray, zero: Zero, block: Block) -> Array:
     return block.xp.count_nonzero(zero.covers(block, residuals(point, block)))
+
+
+def _column_sums(block: Block) -> Array:
+    return block.features.weighted_sum(
+        block.xp.ones(block.count, dtype=block.xp.float64, device=block.device)
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from aid_regression.inference import sandwich
@@ -71,9 +73,8 @@ def _standard_errors(
     estimated = setting.original[:, setting.model.free].any(axis=1)
     if (lost := estimated & ~usable).any():
         setting.run.warn(
-            f"No standard error for {listing(names, lost)}{setting.label}: the rows that decide it are too "
-            "few, or tied, to show how much it varies."
+            f"No standard error for {listing(compress(names, lost))}{setting.label}: "
+            "the rows that decide it are too few, or tied, to show how much it varies."
         )
-    return np.where(usable, errors, np.nan), setting.count - setting.width if scores is None else len(
-        scores
-    ) - 1
+    freedom = setting.count - setting.width if scores is None else len(scores) - 1
+    return np.where(usable, errors, np.nan), freedom

@@ -139,7 +139,7 @@ def _sandwich(setting: Setting, density: Callable[[Block], Array], scores: HostA
     if not seen.any():
         raise Withheld(
             "the fits at nearby quantiles are all the same, so the density cannot be estimated. "
-            "Use the method 'bootstrap'"
+            "The target has too many ties, or too few rows lie beyond the fit"
         )
     directions = basis @ vectors
     loadings = setting.original @ directions

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from aid_regression.conditioning import condition, redundant_columns
-from aidcore.plugin import Array, Block, Design, Fit, HostArray, LinearModel, Loss, Run, create
+from aidcore.plugin import Array, Block, Design, Fit, HostArray, LinearModel, Loss, Rows, Run, create
 
 EPSILON = float(np.finfo(np.float64).eps)
 _ILL_CONDITIONED = 1e8  # for a Gram matrix with a unit diagonal
@@ -38,6 +38,8 @@ class Zero:
 class Setting:
     run: Run
     """For refits. Its rows have the intercept and one target."""
+    table: Rows
+    """The rows as they were given."""
     model: LinearModel
     point: HostArray
     """The fit, as a vector."""
@@ -105,7 +107,9 @@ def settings(run: Run, fit: Fit, intercept: bool) -> Iterator[Setting]:
         single = rows.view(partial(_one_target, index)) if fit.outputs else rows
         zero = _zero(single.pilot, point, 128 * EPSILON * float(terms @ np.abs(coefficients[:, index])))
         label = (f" for {fit.outputs[index]!r}" if fit.outputs else "") + where
-        yield Setting(replace(plain, rows=single), model, point.copy(), quantile, original, zero, label)
+        yield Setting(
+            replace(plain, rows=single), run.rows, model, point.copy(), quantile, original, zero, label
+        )
 
 
 def residuals(point: HostArray, block: Block) -> Array:
@@ -133,7 +137,10 @@ def _is_ill_conditioned(gram: HostArray) -> bool:
 
 def _zero(pilot: Block, point: HostArray, noise: float) -> Zero:
     sizes = np.abs(residuals(point, pilot))
-    noise = max(noise, 128 * EPSILON * float(np.median(np.abs(pilot.features @ point))))
+    # Where the fit is zero but for rounding, only the targets show how large that rounding may be.
+    targets = np.abs(residuals(np.zeros_like(point), pilot))
+    least = np.quantile(targets[targets > 0], 0.25, method="lower") if targets.any() else 0.0
+    noise = max(noise, 128 * EPSILON * float(max(least, np.median(np.abs(pilot.features @ point)))))
     sizes = pilot.weigh(sizes)[sizes > noise]
     typical = float(np.median(sizes)) if len(sizes) else 0.0
     return Zero(EPSILON**0.5 * (typical if typical < _TINY_UNITS else 1.0), noise)
