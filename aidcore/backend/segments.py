@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from aidcore.backend.arrays import Array, namespace
+from aidcore.backend.arrays import Array, like, namespace
 
 _FEW_CELLS = 8  # sums; so few are quicker from a mask each than from sorting the rows
+_RANGES = 2048  # summed at one time; more only if their nodes take no more memory than the rows
 
 
 def segment_sum(values: Array, labels: Array, count: int) -> Array:
@@ -53,14 +54,20 @@ def _range_sums(values: Array, begin: Array, end: Array) -> Array:
     A range takes only pairs that lie wholly inside it. So, unlike with differences of one running sum, a
     huge value cannot spoil the sums of other ranges.
     """
-    xp = namespace(values)
-    sums = xp.zeros((begin.shape[0], values.shape[1]), dtype=values.dtype, device=values.device)
-    while rows := values.shape[0]:
-        unpaired = xp.stack([begin % 2 == 1, end % 2 == 1]) & (begin < end)
-        ends = xp.take(values, xp.clip(xp.concat([begin, end - 1]), 0, rows - 1), axis=0)
-        sums = sums + xp.sum(xp.where(unpaired[..., None], xp.reshape(ends, (2, *sums.shape)), 0.0), axis=0)
-        if rows == 1:
-            break
-        values = values[0 : rows - 1 : 2, :] + values[1:rows:2, :]
-        begin, end = (begin + 1) // 2, end // 2
-    return sums
+    xp, tree = namespace(values), [values]
+    while (rows := tree[-1].shape[0]) > 1:
+        tree.append(tree[-1][0 : rows - 1 : 2, :] + tree[-1][1:rows:2, :])
+    nodes, sizes = xp.concat(tree), np.array([level.shape[0] for level in tree], dtype=np.int64)
+    offsets = like((np.cumsum(sizes) - sizes)[:, None], values)
+    spans = like(2 ** np.arange(len(tree), dtype=np.int64)[:, None], values)
+
+    def summed(part: slice) -> Array:
+        """At each level of the tree, a range takes the nodes at its ends whose partners lie outside it."""
+        first, stop = (begin[part] + spans - 1) // spans, end[part] // spans
+        taken = xp.concat([(edge % 2 == 1) & (first < stop) for edge in (first, stop)])
+        places = xp.where(taken, xp.concat([offsets + first, offsets + stop - 1]), 0)
+        found = xp.reshape(xp.take(nodes, xp.reshape(places, (-1,)), axis=0), (*places.shape, -1))
+        return xp.sum(xp.where(taken[..., None], found, 0.0), axis=0)
+
+    count, step = begin.shape[0], max(_RANGES, values.shape[0] // (2 * len(tree)))
+    return xp.concat([summed(slice(at, min(at + step, count))) for at in range(0, count, step)])

@@ -1,0 +1,115 @@
+"""The GPU's code path, on devices that stand in for one, and on CuPy where there is a GPU."""
+
+from collections import Counter
+from functools import partial
+
+import array_api_compat
+import numpy as np
+import pytest
+
+import aidcore
+from aidcore.backend.arrays import like, to_host
+from aidcore.data.arrays import table_from_arrays
+from aidcore.data.load import load_table
+from aidcore.data.placement import device
+from aidcore.data.spec import DataSpec
+from tests.backend.places import LIBRARIES, ROWS, model_array, plain, use_as_gpu
+
+pytestmark = pytest.mark.parametrize("library", LIBRARIES)
+
+
+@pytest.fixture
+def traffic(library, monkeypatch):
+    """Counts the bytes that come to the host, and those of the table that go to the device."""
+    counts, model = Counter(), model_array(library)
+
+    def counting(way, move):
+        def counted(array, *arguments, **keywords):
+            counts[way] += 8 * int(np.prod(array.shape))
+            return move(array, *arguments, **keywords)
+
+        return counted
+
+    if library == "strict":  # it refuses every other way out
+        for name in ("__dlpack__", "__float__", "__int__", "__bool__", "__index__"):
+            monkeypatch.setattr(type(model), name, counting("home", getattr(type(model), name)))
+    else:
+        monkeypatch.setattr(array_api_compat, "to_device", counting("home", array_api_compat.to_device))
+    monkeypatch.setattr(device, "like", counting("out", like))
+    return counts
+
+
+def test_rows_go_out_once_and_little_comes_home(library, monkeypatch, traffic):
+    use_as_gpu(monkeypatch, library, free=2**29)
+    home = []
+    for rows in (20_000, 320_000):
+        traffic.clear()
+        assert aidcore.fit("regression", *plain(rows), run={"device": "gpu"}).status == "optimal"
+        assert traffic["out"] == rows * 4 * 8
+        home.append(traffic["home"])
+    assert 0 < home[1] < 3 * home[0]
+    assert home[1] < 320_000  # not even a byte for each row
+
+
+@pytest.mark.parametrize("memory", [None, 400_000])
+def test_a_table_that_outgrows_the_device_is_fed(library, monkeypatch, table, memory):
+    data = {"path": str(table), "target": "y", "features": ["a", "kind", "b"]}
+    spec = {"data": data, "problem": "regression"}
+    use_as_gpu(monkeypatch, library, free=300_000)  # labels and selections do not all fit either
+    monkeypatch.setattr(device, "_LEAST_ROWS", 4000)
+    result = aidcore.solve(spec | {"run": {"device": "auto", "memory": memory}})
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(aidcore.solve(spec).objective, rel=1e-9)
+    assert "rows are sent from the host" in result.warnings[0] and f"of its {ROWS:,}" in result.warnings[0]
+
+
+def _layout(block):
+    return [(block.start, block.count, np.array(to_host(block.features.numbers).flags.c_contiguous))]
+
+
+def test_blocks_are_row_major_and_in_order(library, monkeypatch, table):
+    rows = load_table(DataSpec(path=str(table), features=["a", "b", "c"])).rows
+    moved = device.to_device(rows, use_as_gpu(monkeypatch, library, free=2**23))
+    starts, counts, row_major = zip(*moved.reduce(_layout), strict=True)
+    assert len(starts) > 3 and all(row_major) and not moved.fed
+    assert list(starts) == [0, *np.cumsum(counts)[:-1]]
+    np.testing.assert_array_equal(moved.collect().features.numbers, rows.collect().features.numbers)
+
+
+def _above(level, block):
+    return block.take(block.xp.nonzero(block.targets[:, 0] > level)[0]), None
+
+
+@pytest.mark.parametrize("level", [-np.inf, 4.0, np.inf])
+def test_selections_of_any_size_keep_their_rows(library, monkeypatch, level):
+    features, target = plain(5000)
+    rows = table_from_arrays(features, target).rows
+    kept = device.to_device(rows, use_as_gpu(monkeypatch, library, free=2**18)).select(
+        partial(_above, level)
+    )[0]
+    assert bool(kept.fed) == (level < 0)
+    thinned = kept.take(np.arange(0, kept.count, 7))
+    np.testing.assert_array_equal(thinned.collect().targets[:, 0], target[target > level][::7])
+
+
+def test_fit_works_where_the_arrays_are(library, traffic):
+    features, target = plain(100_000)
+    expected = aidcore.fit("regression", features, target).objective
+    arrays = [like(array, model_array(library)) for array in (features, target)]
+    result = aidcore.fit("regression", *arrays)
+    assert result.objective == pytest.approx(expected, rel=1e-9)
+    assert type(arrays[0]).__module__.partition(".")[0] in result.device
+    assert traffic["home"] < features.nbytes / 8
+    assert isinstance(result.coefficients, np.ndarray)
+
+    result = aidcore.fit("regression", *arrays, run={"device": "cpu"})
+    assert (result.device, result.objective) == ("cpu", pytest.approx(expected, rel=1e-9))
+    assert traffic["home"] > features.nbytes
+
+
+def test_a_bad_value_is_still_named(library, monkeypatch):
+    use_as_gpu(monkeypatch, library)
+    features, target = plain(9000)
+    features[8765, 1] = np.nan
+    with pytest.raises(aidcore.DataError, match="row 8765"):
+        aidcore.fit("regression", features, target, run={"device": "gpu"})
