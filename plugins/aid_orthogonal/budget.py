@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-WORK = 1.2e10
+WORK = 1e10
 """A default run's budget. A unit is about one elementwise operation, or ten flops in BLAS."""
 
 WORK_PER_ROW = 2000.0

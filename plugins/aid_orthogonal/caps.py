@@ -36,6 +36,8 @@ class Planes:
 class Landscape(ABC):
     """An objective to minimise, and the best value found for it."""
 
+    symmetric = False
+    """Whether the cube's first face alone holds every value."""
     best: float
     work: float
     """What it costs to survey one matrix."""
@@ -59,6 +61,8 @@ def search_caps(
     faces = np.tile(np.eye(size), (len(charts), 1))
     # A cell is a row: its bound, its chart, and its box's centre and half widths.
     cells = np.column_stack([np.full(len(faces), -np.inf), np.arange(len(faces)) // size, faces, 1 - faces])
+    if landscape.symmetric:
+        cells = cells[::size]
     wave = int(np.clip(_WAVE_WORK / (landscape.work + _CELL_WORK), 4, 20_000))
     closed, surveyed, patience = np.inf, 0, _PATIENCE
     while len(cells) and budget:

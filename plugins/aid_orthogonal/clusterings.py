@@ -15,6 +15,7 @@ from aidcore.plugin import ALONE, Array, Block, Clustering, HostArray, Labelling
 
 _SIGN_COLUMNS = 8  # residuals whose signs go into a label
 _CELLS = 1200  # about how many clusters the directions and signs make together
+_LABELS = 20_000
 _ZERO = 1e-11  # of a row's length
 _RESOLVED = 0.05  # the smallest share of the rows that the pilot can measure
 
@@ -42,10 +43,8 @@ class SettledSigns(Clustering):
         resolved = max(share, _RESOLVED)
         band = min(float(np.quantile(margins, resolved, method="lower")), 1.0) * share / resolved
         outputs = min(coefficients.shape[1], _SIGN_COLUMNS)
-        grid = Grid.of(pilot.features.width, _CELLS / 2 ** (outputs + 1))
-        if grid.cuts == 1:
-            return Labelling(partial(_label, coefficients, band, None), 3**outputs, start)
-        return Labelling(partial(_label, coefficients, band, grid), 2 * grid.cells * 3**outputs, start)
+        grid = Grid.of(pilot.features.width, _CELLS / 2 ** (outputs + 1), _LABELS / 3**outputs)
+        return Labelling(partial(_label, coefficients, band, grid), grid.labels * 3**outputs, start)
 
 
 class ProjectionKMeans(Clustering):
@@ -92,12 +91,11 @@ def _margins(xp: Any, features: Array, residuals: Array) -> tuple[Array, Array]:
     return xp.where(tied, 0.0, xp.sign(relative)), xp.min(xp.where(tied, xp.inf, xp.abs(relative)), axis=1)
 
 
-def _label(coefficients: HostArray, band: float, grid: Grid | None, block: Block) -> Array:
+def _label(coefficients: HostArray, band: float, grid: Grid, block: Block) -> Array:
     xp, features = block.xp, block.features.dense()
     signs, margins = _margins(xp, features, block.residuals(coefficients))
     outputs = min(signs.shape[1], _SIGN_COLUMNS)
     labels = xp.astype((signs[:, :outputs] + 1) @ block.asarray(3.0 ** np.arange(outputs)), xp.int64)
-    if grid is not None:
-        cells, leads = grid.locate(xp, features.T)
-        labels = labels + 3**outputs * (2 * cells + xp.astype(leads > 0, xp.int64))
+    if grid.steps:
+        labels = labels + 3**outputs * grid.locate(xp, features.T)[0]
     return xp.where(margins < band, ALONE, labels)

@@ -13,7 +13,7 @@ from aidcore.plugin import Array, Block, HostArray, Rows
 def arranged(rows: Rows, components: HostArray) -> HostArray:
     """The widest spread Σw|score| first, and each with its largest entry, the first of equals, positive."""
     if components.shape[1] > 1:
-        components = components[:, np.argsort(-rows.reduce(partial(_spreads, components)), kind="stable")]
+        components = components[:, np.argsort(-rows.reduce(partial(spreads, components)), kind="stable")]
     sizes = np.abs(components)
     largest = (sizes >= (1 - 1e-9) * sizes.max(axis=0)).argmax(axis=0)
     return np.asarray(components * np.sign(components[largest, np.arange(len(largest))]))
@@ -26,7 +26,8 @@ def axes_within(rows: Rows, subspace: HostArray) -> HostArray:
     return np.asarray(subspace @ np.linalg.eigh(rows.reduce(partial(_scatter, subspace)))[1])
 
 
-def _spreads(components: HostArray, block: Block) -> Array:
+def spreads(components: HostArray, block: Block) -> Array:
+    """Σw|score| for each component."""
     return block.xp.sum(block.weigh(block.xp.abs(block.features @ components)), axis=0)
 
 

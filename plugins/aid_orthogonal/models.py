@@ -65,7 +65,7 @@ class Orbit(Model, ABC):
 
     @abstractmethod
     def charts(self) -> list[HostArray]:
-        """Tensors T such that Σ qₐ·q_b·T[a, b], for unit vectors q, gives all slopes. None in many columns."""
+        """Tensors T such that Σ qₐ·q_b·T[a, b], for unit vectors q, gives all slopes, if any are known."""
 
     def confine(self, point: HostArray) -> HostArray:
         """`point`, with any intercept brought within its limits."""

@@ -88,15 +88,16 @@ class PCAProjection(_PCA):
         if isinstance(run.solver, OrthogonalSearch) and run.clustering.kind in (SettledSigns.kind, "none"):
             outcome = search_projection(search, aggregate=run.clustering.kind != "none")
             return _explained(
-                run, outcome, "one component in up to about six columns, and for two in small tables"
+                run, outcome, "one component in up to about five columns, and for two in small tables"
             )
         if isinstance(run.solver, Markopoulos) and run.clustering.kind == "none" and not search.whole:
             run.solver.check(search.sample.features, run.rows.count, search.model)
         outcome = loop_projection(search)
         if outcome.status == "feasible":
             run.warn(
-                f"The solver {run.solver.kind!r} with the clustering {run.clustering.kind!r} did not prove that "
-                "these components are the best: only that none exceed the bound. Leave both out to try for a proof."
+                f"The solver {run.solver.kind!r} with the clustering {run.clustering.kind!r} did not prove "
+                "that these components are the best, only that none exceed the bound. "
+                "Leave both out to try for a proof."
             )
         return outcome
 
@@ -132,9 +133,9 @@ class Procrustes(_Orthogonal):
         names, targets, pilot = run.columns.names, run.columns.targets, run.rows.pilot
         if len(names) != len(targets):
             raise DataError(
-                f"data.target: 'procrustes' turns the features onto the targets, so it needs as many of each, but "
-                f"the feature columns number {len(names)} and the targets {len(targets)}. Name the same number "
-                "in data.features and data.target, or pad the fewer with columns of zeros."
+                "data.target: 'procrustes' turns the features onto the targets, so it needs as many of each, "
+                f"but the feature columns number {len(names)} and the targets {len(targets)}. Name the same "
+                "number in data.features and data.target, or pad the fewer with columns of zeros."
             )
         if not self.intercept:
             units = Units.of(run.rows, np.zeros(len(names)))
@@ -171,8 +172,8 @@ def _effort(run: Run) -> float:
 def _explained(run: Run, outcome: Outcome, reach: str) -> Outcome:
     if outcome.status == "feasible":
         run.warn(
-            "It is proved that no solution passes the bound, but not that this one is the best. A proof is usually "
-            f"in reach for {reach}; raising solver.effort lets the search work longer."
+            "It is proved that no solution passes the bound, but not that this one is the best. A proof is "
+            f"usually in reach for {reach}; raising solver.effort lets the search work longer."
         )
     return outcome
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from aid_orthogonal.budget import WORK, WORK_PER_ROW, Budget
+from aid_orthogonal.components import spreads
 from aid_orthogonal.linalg import EPSILON
-from aidcore.plugin import Aggregate, Block, HostArray, Ledger, Model, Run, measure
+from aidcore.plugin import Aggregate, Block, HostArray, Ledger, Measurement, Model, Run, measure
 
 M = TypeVar("M", bound=Model)
 
@@ -55,12 +56,13 @@ class Search(Generic[M]):
 
     def offer(self, point: HostArray) -> bool:
         """Measure `point` on all rows, and keep it if it is the best."""
-        found = measure(self.run.rows, self.model, point)
-        # A maximum follows its far rows, so they are no reason to ask for more than the tolerance.
-        scale = float(found.objective) if self.model.maximize else found.scale
-        return self.ledger.offer(
-            point, replace(found, scale=scale, rounding=max(found.rounding, self._noise))
-        )
+        if self.model.maximize:
+            # A maximum follows its far rows, so they are no reason to ask for more than the tolerance.
+            value = float(self.run.rows.reduce(partial(spreads, point)).sum())
+            found = Measurement(value, value, 16 * EPSILON * value)
+        else:
+            found = measure(self.run.rows, self.model, point)
+        return self.ledger.offer(point, replace(found, rounding=max(found.rounding, self._noise)))
 
     def step(self, bound: float | None = None, clusters: int | None = None) -> None:
         """End an iteration, with the bound that it proved."""

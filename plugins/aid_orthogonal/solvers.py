@@ -85,9 +85,9 @@ class Markopoulos(_Budgeted):
 
         most = max(1, bisect_right(range(1, count), self.effort * WORK, key=work))
         return SpecError(
-            f"solver.kind: 'markopoulos' cannot finish {count:,} rows or clusters in {model.width} columns with "
-            f"components = {model.components}; it can do {most:,}. Use the default solver, 'orthogonal-search', "
-            "or the clustering 'projection-kmeans' with no more clusters than that."
+            f"solver.kind: 'markopoulos' cannot finish {count:,} rows or clusters in {model.width} columns "
+            f"with components = {model.components}; it can do {most:,}. Use the default solver, "
+            "'orthogonal-search', or the clustering 'projection-kmeans' with no more clusters than that."
         )
 
 

@@ -14,6 +14,8 @@ from aidcore.plugin import Array, Block, Design, HostArray, Measurement, Outcome
 
 _Scored = TypeVar("_Scored", bound=Any)
 
+_NARROW = 8  # columns
+
 
 def column_centers(rows: Rows, center: str) -> HostArray:
     if center == "median":
@@ -45,13 +47,16 @@ class Units:
         return cls(origin, target_origin, _typical(sizes), weight)
 
     def convert(self, block: Block) -> Block:
-        features = block.features.dense() - block.asarray(self.origin)
-        targets, weights = block.targets, block.weights
-        if targets is not None and self.target_origin is not None:
-            targets = targets - block.asarray(self.target_origin)
-        if self.length != 1:
+        features, targets, weights = block.features.dense(), block.targets, block.weights
+        if block.xp is np and len(self.origin) <= _NARROW:
+            # NumPy is slow along short rows, so lay them out by column for all that follows.
+            features = np.subtract(features, self.origin, order="F")
             features *= 1 / self.length
-            targets = None if targets is None else targets / self.length
+        else:
+            features = (features - block.asarray(self.origin)) / self.length
+        if targets is not None:
+            origin = 0.0 if self.target_origin is None else block.asarray(self.target_origin)
+            targets = (targets - origin) / self.length
         weights = None if weights is None else weights / self.weight
         return Block(Design(features), targets, weights, None, block.start)
 

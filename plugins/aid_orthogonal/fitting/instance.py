@@ -59,7 +59,7 @@ class Instance:
 
 
 def drawn_in(xp: Any, model: Orbit, features: Array, targets: Array) -> Array:
-    """Targets that no prediction can reach, moved closer. That takes the same from every point's objective."""
+    """Targets that no prediction can reach, moved closer. Every objective falls by the same amount."""
     limits = 2 * xp.linalg.vector_norm(features[:, features.shape[1] - model.width :], axis=1, keepdims=True)
     if isinstance(model, Alignment) and model.reach is not None:
         limits = limits + 2 * float(model.reach.max()) * features[:, :1]

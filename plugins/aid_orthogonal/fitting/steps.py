@@ -20,11 +20,13 @@ from aid_orthogonal.search import Search
 from aidcore.plugin import (
     Aggregate,
     Block,
+    Clustering,
     HostArray,
     LinearModel,
     Model,
     Outcome,
     Request,
+    Run,
     Solution,
     Solver,
     create,
@@ -35,6 +37,7 @@ _STARTS = 40
 _STARTS_BEFORE_BRANCHING = 3
 _FINALISTS = 4
 _PATTERNED = 8  # columns up to which many rows share the signs of their residuals
+_GATHERED = 2**20  # residuals that may be searched on the host, if their sums fail
 _WIDEST = 2000  # columns whose eigenvalues are affordable
 
 
@@ -46,12 +49,15 @@ def search_orbit(search: Search[Orbit]) -> Outcome:
         search.step()
         branches = bool(model.charts())
         summable = search.whole or model.width <= _PATTERNED
+        gathers = branches and not search.whole and search.run.rows.count * model.width <= _GATHERED
         if budget:
             _start(search, sample, _STARTS_BEFORE_BRANCHING if branches else _STARTS)
         if budget and not search.whole and model.width <= _WIDEST:
             approach(search)
         if budget and summable and (branches or not search.whole):
-            _minimise(search, budget.share(0.8 if branches else 0.3))
+            _minimise(search, budget.share(0.8 if branches and not gathers else 0.25), search.run.clustering)
+        if budget and gathers:  # sums say little where the targets have little to do with the features
+            _minimise(search, budget.share(0.9), create("clustering", "none"))
         if budget and isinstance(model, Alignment):
             _regress(search, model, budget.share(0.5))
         if budget.affords(20 * splitting.step_work(sample)):
@@ -89,13 +95,10 @@ class _Routine(Solver):
 
 
 def _loop(
-    search: Search[Orbit],
-    model: Model,
-    start: HostArray,
-    function: Callable[[Aggregate, HostArray], Solution],
+    run: Run, model: Model, start: HostArray, function: Callable[[Aggregate, HostArray], Solution]
 ) -> Outcome:
-    run = search.run.nested(solver=_Routine(function=function, seen=[]), tolerance=0.9 * search.run.tolerance)
-    return optimize(run, model, start=start)
+    inner = run.nested(solver=_Routine(function=function, seen=[]), tolerance=0.9 * run.tolerance)
+    return optimize(inner, model, start=start)
 
 
 def _start(search: Search[Orbit], sample: Instance, count: int) -> None:
@@ -104,7 +107,7 @@ def _start(search: Search[Orbit], sample: Instance, count: int) -> None:
     search.step(sample.absolute(bound) if search.whole else None)
 
 
-def _minimise(search: Search[Orbit], budget: Budget) -> None:
+def _minimise(search: Search[Orbit], budget: Budget, clustering: Clustering) -> None:
     """The loop on the problem itself: an aggregate's global minimum is a lower bound."""
     model = search.model
 
@@ -116,7 +119,7 @@ def _minimise(search: Search[Orbit], budget: Budget) -> None:
         gap = search.ledger.allowance / 2
         return minimise(Instance.of(aggregate, model), start, gap, budget, search.reporter(clusters))
 
-    outcome = _loop(search, model, search.point, solve)
+    outcome = _loop(replace(search.run, clustering=clustering), model, search.point, solve)
     if outcome.point is not None:
         search.offer(outcome.point)
     search.step(outcome.bound, outcome.clusters)
@@ -163,7 +166,7 @@ def _relax(search: Search[Orbit], sample: Instance, summable: bool) -> None:
         relaxed = splitting.relax(sample, relaxed, 1e-4 * sample.value(search.point), budget.share(0.3))[0]
         bound_at(search, relaxed)
     if summable and budget:
-        outcome = _loop(search, Hull(orbit=model), relaxed, solve)
+        outcome = _loop(search.run, Hull(orbit=model), relaxed, solve)
         relaxed = relaxed if outcome.point is None else outcome.point
         search.step(outcome.bound, outcome.clusters)
     if search.budget:

@@ -14,7 +14,7 @@ import numpy as np
 
 from aid_orthogonal.budget import Budget
 from aid_orthogonal.grid import Grid
-from aid_orthogonal.linalg import polar
+from aid_orthogonal.linalg import TINY, polar
 from aid_orthogonal.models import Projection
 from aid_orthogonal.projection.ascent import dispersion, nie
 from aid_orthogonal.projection.cones import Cones, Evaluate
@@ -27,7 +27,10 @@ MOST_DIMENSIONS = 8
 _WAVE_WORK = 3e8
 _FEW_ROWS = 1000  # are not worth collapsing
 _ROWS_PER_CELL = 100
-_CELLS = (500, 30_000)  # the fewest that are worth a pass, and the most
+_ROWS_PER_LABEL = 16
+_MOST_LABELS = 2**19
+_GRID_ROWS = 30_000  # fewer are not worth a grid
+_PARKING = (12.0, 1.5)  # the squared edge, over the grid's relative error, at which a cone leaves the grid
 _GROUP = 256  # cones; a larger group is halved if that lets its parts collapse
 _WORTHWHILE = 0.5  # the largest share of its rows that a collapse may keep
 
@@ -36,6 +39,11 @@ def essential_dimensions(search: Search[Projection], spectrum: Spectrum) -> int:
     """How many axes matter. By Cauchy–Schwarz the others add only their span, in quadrature."""
     negligible = math.sqrt(search.ledger.allowance * search.objective) / 2
     return max(1, int(np.count_nonzero(spectrum.spans > negligible)))
+
+
+def _wave_size(work: float) -> int:
+    """How many directions to judge at once: enough to fill a pass, and few enough to heed a limit."""
+    return int(np.clip(_WAVE_WORK / (work + 1), 32, 10_000))
 
 
 class ConeSearch:
@@ -48,47 +56,70 @@ class ConeSearch:
         self.beyond = float(spectrum.spans[self.size :].max(initial=0.0))
         self.closed = 0.0
         """The bound over all cones that were given up."""
+        self.promised = 0.0, search.point
+        """A point that the grid's sums show to reach some value. Measuring it would take a pass."""
         self.waiting: list[tuple[Cones, Unsettled]] = []
         self.home: Unsettled | None = None
         """The rows from which the best point came, if this search found it."""
 
+    @property
+    def reached(self) -> float:
+        return max(self.search.objective, self.promised[0])
+
     def run(self) -> None:
         search, rows = self.search, self.search.run.rows
         everything = Unsettled(search.block if search.whole else rows, np.zeros(len(self.basis)))
-        grid = Grid.of(self.size, min(rows.count / _ROWS_PER_CELL, _CELLS[1]))
-        if self.aggregate and grid.cells >= _CELLS[0] and grid.cuts > 2:
-            cones = self._on_cells(Cells.of(rows, self.basis, grid))
-            self._resume(cones, everything)
+        cells = self._cells() if self.aggregate and rows.count >= _GRID_ROWS and self.size > 1 else None
+        if cells is not None:
+            self._resume(self._on_cells(cells, everything), everything)
         else:
             self._refine(Cones.hemisphere(self.size, partial(self._evaluate, everything)), everything)
         while self.waiting and self.budget:
             self._resume(*self.waiting.pop())
+        if self.promised[0] > search.objective:
+            search.offer(self.promised[1])
         if self.home is not None and search.ledger.limit is None:
             self._polish(self.home)
 
-    def _on_cells(self, cells: Cells) -> Cones:
-        """The cones that the grid cannot rule out."""
+    def _cells(self) -> Cells | None:
+        """The grid's error, about (zoom/steps)², must stay below what the other axes lose to the first."""
+        rows, spreads = self.search.run.rows, np.abs(self.search.sample.features @ self.basis).sum(axis=0)
+        margin = max(0.0, 1 - spreads[1:].max() / max(spreads[0], TINY))
+        finer = 1 if margin > 0.1 and self.size <= 4 else 6
+        labels = min(finer * rows.count / _ROWS_PER_LABEL, _MOST_LABELS)
+        grid = Grid.of(self.size, min(finer * rows.count / _ROWS_PER_CELL, labels), labels)
+        zoom = float(np.clip(grid.steps * math.sqrt(2 * margin), 1.0, 8.0))
+        return Cells.of(rows, self.basis, grid, zoom) if grid.steps > 1 else None
+
+    def _on_cells(self, cells: Cells, rows: Unsettled) -> Cones:
+        """The cones that the grid cannot rule out: coarse ones if they are close enough to collapse rows."""
 
         def evaluate(directions: HostArray) -> HostArray:
             self.budget.spend(len(directions) * cells.work)
             return cells.values(directions)
 
         cones, sums = Cones.hemisphere(self.size, evaluate), cells.sums.T
-        parked: list[Cones] = []
-        reserve = 0.7 * self.budget.left
-        self._offer_if_better(sums, self.basis.T @ self.search.point)
-        while len(cones) and self.budget.affords(reserve):
-            self._offer_if_better(sums, cones.vertices[cones.values.argmax(), :, None])
-            # Splitting is of no use once a cone's own error, about edge²/8, is below the grid's.
-            error = max(cones.values.max() / self.search.objective - 1, 0.0)
-            parked.append(self._wave(cones, cells.work, math.sqrt(2 * error), evaluate))
-            self._report([cones, *parked], cells.count)
-        return Cones.joined([cones, *parked])
+        reserve = 0.6 * self.budget.left
+        self._climb(sums, self.basis.T @ self.search.point)
+        for parking in _PARKING:
+            parked: list[Cones] = []
+            while len(cones) and self.budget.affords(reserve):
+                highest = cones.vertices[cones.values.argmax(), :, None]
+                if dispersion(sums, highest) > self.reached:
+                    self._climb(sums, highest)
+                # Splitting is of little use once a cone's own error is as small as the grid's.
+                error = max(cones.values.max() / self.reached - 1, 0.0)
+                parked.append(self._wave(cones, cells.work, math.sqrt(parking * error), evaluate))
+                self._report([cones, *parked], cells.count)
+            cones = Cones.joined([cones, *parked])
+            if not len(cones) or self._collapsing(cones, rows, _WORTHWHILE / 2) is not None:
+                break
+        return cones
 
-    def _offer_if_better(self, sums: HostArray, start: HostArray) -> None:
+    def _climb(self, sums: HostArray, start: HostArray) -> None:
         point = nie(sums, polar(start), self.budget)
-        if not self.search.ledger.settles(dispersion(sums, point)):
-            self.search.offer(self.basis @ point)
+        if (value := dispersion(sums, point)) > self.reached:
+            self.promised = value, self.basis @ point
 
     def _resume(self, cones: Cones, rows: Unsettled) -> None:
         self._prune(cones)
@@ -98,7 +129,8 @@ class ConeSearch:
             return
         narrowed = self._narrowed(cones, rows)
         if narrowed is not None:
-            self._refine(cones.revalued(partial(self._evaluate, narrowed)), narrowed)
+            evaluate = partial(self._evaluate, narrowed)
+            self._refine(cones.revalued(evaluate, _wave_size(narrowed.work), self.budget), narrowed)
 
     def _refine(self, cones: Cones, rows: Unsettled) -> None:
         while True:
@@ -122,10 +154,11 @@ class ConeSearch:
         if region is not None:
             self.budget.spend(10 * rows.work)
             return rows.collapsed(region)
-        if len(cones) > _GROUP:
+        most = _GROUP if rows.count < _GRID_ROWS else _GROUP // 4
+        if len(cones) > most:
             centres = cones.vertices[cones.corners[:, 0]]
-            nearby = np.argpartition(-centres @ centres[cones.bounds.argmax()], _GROUP // 2)[: _GROUP // 2]
-            if self._collapsing(cones.subset(nearby), rows, _WORTHWHILE / 2) is not None:
+            nearby = np.argpartition(-centres @ centres[cones.bounds.argmax()], most // 2)[: most // 2]
+            if self._collapsing(cones.subset(nearby), rows, 0.8 * _WORTHWHILE) is not None:
                 self.waiting += [(group, rows) for group in cones.halves()]
                 return None
         return rows
@@ -136,7 +169,7 @@ class ConeSearch:
         return region if region is not None and rows.share(region) <= share else None
 
     def _wave(self, cones: Cones, work: float, finest: float, evaluate: Evaluate) -> Cones:
-        most = int(np.clip(_WAVE_WORK / (work + 1), 32, 10_000))
+        most = _wave_size(work)
         self.budget.spend(1e6 + 200 * len(cones) + 250 * self.size**2 * min(most, len(cones)))
         fine = cones.split(most, finest, evaluate)
         self._prune(cones)
@@ -163,7 +196,7 @@ class ConeSearch:
         self.search.offer(point)
 
     def _prune(self, cones: Cones) -> None:
-        enough = self.search.objective + 0.9 * self.search.ledger.allowance
+        enough = self.reached + 0.9 * self.search.ledger.allowance
         self.closed = max(self.closed, cones.drop(np.hypot(cones.bounds, self.beyond) <= enough))
 
     def _report(self, groups: list[Cones], clusters: int) -> None:

@@ -12,12 +12,14 @@ from typing import TypeAlias
 
 import numpy as np
 
+from aid_orthogonal.budget import Budget
 from aid_orthogonal.linalg import TINY, unit
 from aidcore.plugin import HostArray
 
 Evaluate: TypeAlias = Callable[[HostArray], HostArray]
 """From a stack of unit vectors to f, or an upper bound on it, at each."""
 
+_WALK = 3  # steps towards the best c
 _FINEST = 1e-8  # the shortest edge that is halved: the bound's error is of the order of its square
 
 
@@ -60,10 +62,12 @@ class Cones:
         order = np.argsort(centres @ np.linalg.eigh(centres.T @ centres)[1][:, -1])
         return sorted(map(self.subset, np.array_split(order, 2)), key=lambda group: group.bound)
 
-    def revalued(self, evaluate: Evaluate) -> Cones:
-        """The same cones, bounded by closer values of f."""
+    def revalued(self, evaluate: Evaluate, step: int, budget: Budget) -> Cones:
+        """The same cones, bounded by closer values of f, found `step` at a time while the budget lasts."""
         cones = self.subset(np.arange(len(self)))
-        cones.values = evaluate(cones.vertices)
+        for begin in range(0, len(cones.values), step):
+            if budget:
+                cones.values[begin : begin + step] = evaluate(cones.vertices[begin : begin + step])
         fresh = _bounds(cones.vertices[cones.corners], cones.values[cones.corners])
         cones.bounds = np.minimum(cones.bounds, fresh)
         return cones
@@ -75,7 +79,7 @@ class Cones:
         return bound
 
     def split(self, most: int, finest: float, evaluate: Evaluate) -> Cones:
-        """Halve the longest edge of the `most` highest cones. Those finer than `finest` leave, and are returned."""
+        """Halve the longest edge of the `most` highest cones. Hand over those finer than `finest`."""
         chosen = np.argpartition(-self.bounds, min(most, len(self)) - 1)[:most]
         spanned = self.vertices[self.corners[chosen]]
         spanned = spanned - spanned[:, :1]
@@ -144,7 +148,7 @@ def _bounds(spanned: HostArray, values: HostArray) -> HostArray:
     best = margins(np.linalg.solve(spanned, (values / top[:, None])[:, :, None])[:, :, 0]).min(axis=1)
     best = np.maximum(best, margins(spanned.sum(axis=1)).min(axis=1))
     guess = points[each, values.argmax(axis=1)]
-    for _ in range(4):
+    for _ in range(_WALK):
         heights = margins(guess)
         worst = heights.argmin(axis=1)
         best = np.maximum(best, heights[each, worst])

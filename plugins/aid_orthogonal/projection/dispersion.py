@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from aid_orthogonal.grid import Grid, chord
+from aid_orthogonal.grid import Grid
 from aid_orthogonal.linalg import TINY, unit
 from aidcore.plugin import Array, Block, HostArray, Rows, segment_sum
 
-_HOST_SCORES = 2**16  # held at one time
+_HOST_SCORES = 100_000  # held at one time
 _DEVICE_SCORES = 2**26
+_DIRECTIONS = 56
 _HOST_NUMBERS = 2**17  # rows that hold no more than this are brought to the host
 
 
@@ -32,7 +33,7 @@ class Unsettled:
     @property
     def work(self) -> float:
         """The cost of one direction."""
-        return self.count * (1.5 + len(self.settled) / 8)
+        return self.count * (3.0 + len(self.settled) / 4)
 
     def values(self, directions: HostArray) -> HostArray:
         return np.asarray(self._reduce(partial(_dispersions, directions)) + directions @ self.settled)
@@ -100,46 +101,59 @@ class Cells:
     """
 
     sums: HostArray
-    leads: HostArray
+    """Coordinates × cells, like the others."""
     centres: HostArray
     halves: HostArray
+    """Each cell's box, times the sum of its rows' sizes."""
 
     @classmethod
-    def of(cls, rows: Rows, basis: HostArray, grid: Grid) -> Cells:
-        """For the rows' coordinates in `basis`, a matrix with orthonormal columns."""
-        sums = rows.reduce(partial(_cell_sums, basis, grid))
-        used = np.flatnonzero(sums.any(axis=0))
-        centres, halves = grid.boxes(used)
-        sums = sums[:, used]
-        return cls(sums, np.abs(sums).max(axis=0), centres.T.copy(), halves.T.copy())
+    def of(cls, rows: Rows, basis: HostArray, grid: Grid, zoom: float = 1.0) -> Cells:
+        """For the rows' coordinates in `basis`, a matrix with orthonormal columns.
+
+        `zoom` makes the bounds closer around the first axis, and looser far from it.
+        """
+        stretch = np.append(zoom, np.ones(grid.width - 1))
+        *columns, sizes = rows.reduce(partial(_cell_sums, basis * stretch, grid))
+        sums = np.column_stack(columns)
+        sums, sizes = sums - sums[::-1], sizes + sizes[::-1]  # opposite rows count alike
+        used = np.flatnonzero(sizes[: grid.labels // 2])
+        parts = sums[used], *(sizes[used, None] * part for part in grid.boxes(used))
+        return cls(*(np.ascontiguousarray((part / stretch).T) for part in parts))
 
     @property
     def count(self) -> int:
-        return len(self.leads)
+        return int(self.sums.shape[1])
 
     @property
     def work(self) -> float:
-        return self.count * (10.0 + len(self.sums) / 2)
+        return self.count * (10.0 + len(self.sums))
 
     def values(self, directions: HostArray) -> HostArray:
         """Upper bounds."""
-        found, step = [], max(1, _HOST_SCORES // 4 // self.count)
+        found, step = [], max(1, _HOST_SCORES // 6 // self.count)
         for some in np.split(directions, range(step, len(directions), step)):
-            slopes, heights = chord(some @ self.centres, np.abs(some) @ self.halves)
-            found.append(((slopes @ self.sums.T) * some).sum(axis=1) + heights @ self.leads)
+            radii = np.abs(some) @ self.halves
+            slopes = some @ self.centres
+            np.clip(np.divide(slopes, radii + TINY, out=slopes), -1.0, 1.0, out=slopes)
+            tilted = np.vecdot(slopes @ self.sums.T, some)
+            found.append(tilted + np.vecdot(np.subtract(1, slopes * slopes, out=slopes), radii))
         return np.concatenate(found)
 
 
 def _dispersions(directions: HostArray, block: Block) -> Array:
     xp = block.xp
     room = _HOST_SCORES if xp is np else _DEVICE_SCORES
-    vectors, total = block.asarray(directions), 0.0
-    step = max(256, room // len(directions))
-    for begin in range(0, block.count, step):
-        piece = block.slice(begin, begin + step)
-        sizes = xp.abs(vectors @ piece.features.numbers.T)
-        total = total + sizes @ piece.weigh(xp.ones(piece.count, dtype=xp.float64, device=block.device))
-    return total
+    numbers, totals = block.features.numbers, []
+    weights = block.weigh(xp.ones(block.count, dtype=xp.float64, device=block.device))
+    for first in range(0, len(directions), _DIRECTIONS):
+        vectors = block.asarray(directions[first : first + _DIRECTIONS].T.copy())
+        total, step = xp.zeros_like(vectors[0, :]), room // vectors.shape[1]
+        for begin in range(0, block.count, step):
+            end = min(begin + step, block.count)
+            scores = numbers[begin:end, :] @ vectors
+            total += weights[begin:end] @ (np.abs(scores, out=scores) if xp is np else xp.abs(scores))
+        totals.append(total)
+    return xp.concat(totals)
 
 
 def _signed_sums(point: HostArray, block: Block) -> Array:
@@ -154,9 +168,9 @@ def _collapse(region: Region, block: Block) -> tuple[Block, Array]:
     return block.take(xp.nonzero(unsettled)[0]), block.weigh(sides) @ block.features.numbers
 
 
-def _cell_sums(basis: HostArray, grid: Grid, block: Block) -> Array:
-    xp = block.xp
+def _cell_sums(basis: HostArray, grid: Grid, block: Block) -> tuple[Array, ...]:
     columns = block.asarray(basis.T) @ block.features.numbers.T
-    cells, leads = grid.locate(xp, columns)
-    columns = columns * block.weigh(leads / (xp.abs(leads) + TINY))
-    return xp.stack([segment_sum(column, cells, grid.cells) for column in xp.unstack(columns)])
+    labels, sizes = grid.locate(block.xp, columns)
+    return tuple(
+        segment_sum(block.weigh(part), labels, grid.labels) for part in (*block.xp.unstack(columns), sizes)
+    )

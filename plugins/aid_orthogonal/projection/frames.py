@@ -6,8 +6,7 @@ import numpy as np
 
 from aid_orthogonal.budget import Budget
 from aid_orthogonal.caps import Landscape, Planes
-from aid_orthogonal.grid import chord
-from aid_orthogonal.linalg import lengths, polar
+from aid_orthogonal.linalg import TINY, lengths, polar
 from aid_orthogonal.projection.ascent import dispersion, nie
 from aidcore.plugin import HostArray
 
@@ -16,6 +15,8 @@ _SCORES = 2**15  # held at one time
 
 class Frames(Landscape):
     """−‖AX‖₁, to be minimised. No column moves by more than twice the sine of the quaternion's angle."""
+
+    symmetric = True  # reversing two columns changes nothing, and carries the faces onto one another
 
     def __init__(self, rows: HostArray, start: HostArray, budget: Budget) -> None:
         self.rows, self.point, self.budget = rows, start, budget
@@ -29,9 +30,11 @@ class Frames(Landscape):
         for begin in range(0, len(angles), step):
             some = slice(begin, begin + step)
             scores = matrices[some].mT @ self.rows.T
-            tilts, lifts = chord(scores, 2 * np.sin(angles[some, None, None]) * self._lengths)
+            # Within its radius of where it is, each |score| lies below a chord.
+            radii = 2 * np.sin(angles[some, None, None]) * self._lengths + TINY
+            tilts = np.clip(scores / radii, -1.0, 1.0)
             values[some] = -np.abs(scores).sum(axis=(1, 2))
-            heights[some] = -(tilts * scores + lifts).sum(axis=(1, 2))
+            heights[some] = -(tilts * scores + radii * (1 - tilts * tilts)).sum(axis=(1, 2))
             slopes[some] = -(tilts @ self.rows).mT
         return values, Planes(matrices, heights, slopes)
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from aid_orthogonal.caps import search_caps
-from aid_orthogonal.linalg import polar, principal_axes
+from aid_orthogonal.linalg import TINY, lengths, polar, principal_axes
 from aid_orthogonal.models import Projection, rotation_chart
 from aid_orthogonal.projection.ascent import best_of_many, nie
 from aid_orthogonal.projection.branching import MOST_DIMENSIONS, ConeSearch, essential_dimensions
@@ -33,10 +33,14 @@ def search_projection(search: Search[Projection], aggregate: bool) -> Outcome:
         rows = search.sample.features
         start = principal_axes(rows, model.components)
         search.offer(nie(rows, start, budget.share(0.02)))
-        spectrum = _bound(search, passes=1 if easy else 4)
+        spectrum = _sampled_axes(search) if easy else None
+        put_off = spectrum is not None
+        spectrum = spectrum or _bound(search, passes=1 if easy else 4)
         if not easy:
             _improve(search, start)
         _prove(search, spectrum, aggregate)
+        if put_off and not search.ledger.proved:
+            _bound(search, passes=4)
         if easy:
             _improve(search, start)
     return search.ledger.outcome()
@@ -54,6 +58,19 @@ def loop_projection(search: Search[Projection]) -> Outcome:
         search.offer(principal_axes(search.sample.features, search.model.components))
         search.step(bound)
     return ledger.outcome()
+
+
+def _sampled_axes(search: Search[Projection]) -> Spectrum | None:
+    """The sample's axes, which save a pass and prove nothing. None if some may be negligible on all rows."""
+    rows = search.sample.features
+    if search.whole:
+        return None
+    axes = principal_axes(rows / np.sqrt(lengths(rows) + TINY)[:, None], rows.shape[1])
+    axes = np.linalg.qr(np.hstack([search.point, axes[:, 1:]]))[0]
+    spreads = np.abs(rows @ axes).sum(axis=0)
+    if spreads.min() <= 0.01 * spreads.max():
+        return None
+    return Spectrum(math.inf, axes, np.full(len(axes), math.inf), axes)
 
 
 def _bound(search: Search[Projection], passes: int) -> Spectrum | None:
