@@ -69,14 +69,12 @@ def _with_bound(steps: Sequence[Step], anchor: HostArray, answer: Answer) -> Att
         return Attempt(
             bounds=[] if answer.infeasible or answer.unbounded else [bound], infeasible=answer.infeasible
         )
-    firsts, found = offsets(steps), answer.coefficients
-    if found is None:
-        columns = []
-        for step, first in zip(steps, firsts, strict=False):
-            z = answer.values[first : first + step.basis.shape[1]]
-            columns.append(step.coefficients(np.where(step.directions.whole, np.round(z), z)))
-        found = np.column_stack(columns)
-    point = task.model.snap(found)
+    firsts, columns = offsets(steps), []
+    for step, first in zip(steps, firsts, strict=False):
+        z = answer.values[first : first + step.basis.shape[1]]
+        reported = None if answer.coefficients is None else answer.coefficients[:, step.target]
+        columns.append(step.coefficients(np.where(step.directions.whole, np.round(z), z), reported))
+    point = task.model.snap(np.column_stack(columns))
     gap = (sum(step.objective(point) for step in steps) - answer.bound) * worth
     scale = max(task.terms.scale(point), task.scale or 0.0)
     unit_scale = worth * sum(float(np.minimum(step.above, step.below).sum()) for step in steps)

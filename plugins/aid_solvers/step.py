@@ -93,14 +93,16 @@ class Step:
     def basis(self) -> HostArray:
         return self.directions.basis
 
-    def coefficients(self, z: HostArray) -> HostArray:
-        """Where a step leads. What lands within rounding of a bound or a penalty's kink is put there."""
-        model, x = self.task.model, self.anchor + self.basis @ z
-        noise = (
-            32 * EPSILON * (np.abs(self.anchor) + np.abs(self.basis).sum(axis=1) * abs(z).max(initial=1.0))
-        )
-        for mark in [*(model.bounds or ()), *([np.zeros_like(x)] if model.l1_penalty else [])]:
-            x = np.where(np.abs(x - mark) <= noise, mark, x)
+    def coefficients(self, z: HostArray, reported: HostArray | None = None) -> HostArray:
+        """Where a step leads, or where a solver `reported` that it does.
+
+        What lands within rounding of a bound, or of a zero that matters, is put there.
+        """
+        model, x = self.task.model, self.anchor + self.basis @ z if reported is None else reported
+        reach = np.abs(self.basis).sum(axis=1) * np.abs(z).max(initial=1.0)
+        marks = [*(model.bounds or ()), *([0.0] if model.l1_penalty or model.callback else [])]
+        for mark in marks:
+            x = np.where(np.abs(x - mark) <= 32 * EPSILON * (np.abs(self.anchor) + reach), mark, x)
         return np.asarray(x)
 
     def residuals_at(self, point: HostArray) -> HostArray:

@@ -22,7 +22,7 @@ def test_a_study_resumes_from_its_results_even_after_a_kill(studies, tmp_path, c
     assert float(row["aggregation rate"]) == pytest.approx(float(row["clusters"]) / 200)
 
     results.write_text(results.read_text() + '\n["cut sh')
-    monkeypatch.delattr("aidcore.fit")
+    monkeypatch.setattr("aidcore.fit", None)
     studies.sphere(studies.Lab("quick", 60.0, results))
     assert capsys.readouterr().out == printed
 
