@@ -32,10 +32,6 @@ def listing(texts: Iterable[object], most: int = 5) -> str:
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most:,} more" if len(quoted) > most else "")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 class Header:
     """Finds columns by name: the exact spelling first, and otherwise in any letter case and spacing."""
 

@@ -135,6 +135,7 @@ def test_quiet_losses_and_leaks_are_warned_of(tmp_path):
         ("a > avg(a)", "other rows"),
         ("random() < 0.5", "no function"),
         ("a ^ 2 > 1", "power"),
+        ("log(a) > 1", "ln(x)"),
         ("aa > 1", "Did you mean 'a'"),
         ("a >", "syntax"),
         ("ln(g) + a > g", "data.filter"),

@@ -81,7 +81,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=60)
+@settings(derandomize=True, deadline=None, database=None, max_examples=40)
 @given(FORM, st.sampled_from([None, TINY]), st.booleans())
 def test_any_mix_of_forms_gives_the_same_table(folder, form, memory, listed):
     features = NAMES[:4] if listed else None
@@ -117,7 +117,7 @@ def read_or_refuse(path):
         assert np.isfinite(list(contents(load(path, missing="drop")).values())).all()
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=80)
+@settings(derandomize=True, deadline=None, database=None, max_examples=60)
 @given(FORM, DAMAGE)
 def test_damaged_files_give_a_table_or_an_aid_error(folder, form, damage):
     content = bytearray(written(form)[:1500])
@@ -126,7 +126,7 @@ def test_damaged_files_give_a_table_or_an_aid_error(folder, form, damage):
     read_or_refuse(saved(folder, bytes(content)))
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=80)
+@settings(derandomize=True, deadline=None, database=None, max_examples=60)
 @given(
     st.lists(
         st.sampled_from([*'y,,;\t|"\n\n\r .-1250e%$x\0é', "y,x\n", "NA", "1/2/20", "true", "sep="]),

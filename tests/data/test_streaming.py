@@ -93,6 +93,14 @@ def test_a_streamed_fit_is_the_same_proved_fit(folder, problem):
     assert streamed.status == "optimal" and streamed.objective == pytest.approx(held.objective, rel=1e-7)
 
 
+@pytest.mark.parametrize("rows", [0, 3, 200_000])
+def test_spilled_arrays_come_back_as_they_were(rows):
+    spill, matrix = Spill(), np.arange(3.0 * rows).reshape(rows, 3)
+    arrays = [matrix > 4, matrix, np.asfortranarray(matrix), matrix[:, 1]]
+    for array, spilled in zip(arrays, [spill.put(array) for array in arrays], strict=True):
+        assert np.array_equal(spilled.get(), array) and spilled.get().dtype == array.dtype
+
+
 def test_text_is_parsed_once(folder, monkeypatch):
     parsed, parse = [], Parser.parse
     monkeypatch.setattr(Parser, "parse", lambda self, run: parsed.append(len(run)) or parse(self, run))

@@ -14,7 +14,7 @@ from aidcore.data.encoding.batch import Batch, Losses, encode, stack
 from aidcore.data.encoding.levels import Coding, Levels
 from aidcore.data.encoding.recipe import Recipe
 from aidcore.data.memory import MemoryRows
-from aidcore.data.names import counted, quote
+from aidcore.data.names import quote
 from aidcore.data.rows import Rows
 from aidcore.data.source import Chunk, Source
 from aidcore.data.streaming.pieces import Piece
@@ -22,6 +22,7 @@ from aidcore.data.streaming.rows import StreamedRows
 from aidcore.data.streaming.spill import Spill
 from aidcore.data.table import Table
 from aidcore.errors import DataError
+from aidcore.text import counted
 
 _IN_MEMORY = 1 / 3  # of the budget: the rows are held twice while they are joined, and a fit needs room
 

@@ -67,6 +67,8 @@ class Expression:
                 r"\b[cd]\d+\b", lambda key: self.inputs.get(key[0], key[0]), str(error).split("\n")[0]
             )
             cause = re.sub(r" at Line: \d+, Column: \d+", "", cause)
+            if "`log(" in cause:
+                cause += ". Write ln(x) or log10(x)"
             raise SpecError(
                 f"{self.setting}: cannot compute the expression: {cause[:200].rstrip('.')}. "
                 "Check its syntax, "

@@ -135,12 +135,14 @@ class Judge:
         if self._data.decimal_mark:
             return self._data.decimal_mark
         if self._commas and seen.either_point and not seen.point and 2 * seen.comma < seen.numbers:
-            # Between commas 1.234 is a decimal, and a stray 2,5 must not turn a column of them into thousands.
+            # Between commas 1.234 is a decimal, and a stray 2,5 must not turn it into thousands.
             if not seen.comma and self._decimal != ",":
                 return "."
         elif decimal := _decimal(seen) or self._decimal or known.get("decimal"):
             return str(decimal)
-        elif self._commas and not seen.either_comma:
+        elif (self._commas and not seen.either_comma) or seen.either_comma.lstrip("-").startswith(
+            tuple("$£¥₹")
+        ):
             return "."
         if cell := seen.either_comma or seen.either_point:
             mark, other = (",", ".") if seen.either_comma else (".", ",")

@@ -14,8 +14,9 @@ import polars as pl
 from aidcore.data.files.cells import PADDING, Missing, Reading, convert
 from aidcore.data.files.delimited import Extent
 from aidcore.data.files.streams import decoding
-from aidcore.data.names import counted, quote
+from aidcore.data.names import quote
 from aidcore.data.source import ROW, BadRow, Origin
+from aidcore.text import counted
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ import numpy as np
 from aidcore.backend.arrays import HostArray
 from aidcore.errors import DataError
 
+_MAP_FROM = 2**20  # bytes: each mapping holds a file descriptor, so small arrays are copied
+
 
 def _disk_folder() -> str:
     """The temporary folder; but where the default one is itself memory, /var/tmp."""
@@ -71,6 +73,10 @@ class Spill:
         return Spilled(self, offset, array.shape, array.dtype, order)
 
     def map(self, offset: int, size: int) -> memoryview:
+        if size < _MAP_FROM:
+            with self._lock:
+                self._file.seek(offset)
+                return memoryview(self._file.read(size))
         skip = offset % mmap.ALLOCATIONGRANULARITY
         mapped = mmap.mmap(self._file.fileno(), skip + size, offset=offset - skip, access=mmap.ACCESS_READ)
         return memoryview(mapped)[skip:]
@@ -85,7 +91,7 @@ class Spilled:
     order: Literal["C", "F"]
 
     def get(self) -> HostArray:
-        """The array, read-only. Only the pages that are touched are read."""
+        """The array, read-only. Of a large one, only the pages that are touched are read."""
         size = int(np.prod(self.shape)) * self.dtype.itemsize
         if size == 0:
             return np.empty(self.shape, self.dtype)
