@@ -55,7 +55,7 @@ def verdict(result: Result) -> list[str]:
     fits = result.fits
     if not fits:
         return ["Interrupted before any fit was found. Nothing was proved."]
-    tolerance = f"within a relative tolerance of {result.spec.get('run', {}).get('tolerance', 0):g}"
+    tolerance = _allowance(result)
     open_fits = [fit for fit in fits if fit.status != "optimal"]
     proved = len(fits) - len(open_fits)
     lines = []
@@ -73,6 +73,14 @@ def verdict(result: Result) -> list[str]:
     if not result.complete and fits[-1].status != "interrupted":
         lines.append("The run was interrupted: anything that it had still to do is missing.")
     return [printable(line) for line in lines]
+
+
+def _allowance(result: Result) -> str:
+    """Near an exact fit, rounding is the larger part of what a proof allows."""
+    tolerance = result.spec.get("run", {}).get("tolerance", 0)
+    pairs = [(fit.objective or 0, fit.bound or 0) for fit in result.fits if fit.status == "optimal"]
+    rounded = any(abs(objective - bound) > tolerance * abs(objective) for objective, bound in pairs)
+    return f"within {'rounding and ' * rounded}a relative tolerance of {tolerance:g}"
 
 
 def _unproved(fit: Fit, which: str) -> str:

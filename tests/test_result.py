@@ -174,5 +174,12 @@ def test_the_verdict_claims_no_more_than_was_proved(changes, words):
     assert words in second
 
 
+def test_the_verdict_admits_to_rounding():
+    result = Result.load(STORED)
+    exact = replace(result, fits=(replace(result.fits[0], objective=1e-15, bound=0.0),))
+    assert "within rounding and" in summary.verdict(exact)[0]
+    assert "rounding" not in summary.verdict(result)[0]
+
+
 def test_repeated_names_stay_apart():
     assert distinct(["a", "a", "a (2)", "b"]) == ("a", "a (3)", "a (2)", "b")
