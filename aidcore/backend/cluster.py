@@ -18,7 +18,8 @@ from aidcore.errors import DeviceError, require
 Future: TypeAlias = Any
 """A value that is, or will be, on a worker."""
 
-_CONNECT = 3.0  # seconds for a scheduler to answer
+_CONNECT = 3.0  # seconds for a scheduler to answer at all
+_BUSY = 30.0  # seconds for one that is known to be there
 _NO_WORKERS = 20.0  # seconds for which a cluster may be empty
 _POLL = 1.0
 _CHATTY = ("distributed", "distributed.client")
@@ -108,8 +109,8 @@ def require_dask() -> Any:
 
 
 @contextmanager
-def connect(address: str) -> Iterator[Cluster]:
-    """The cluster itself is left running, and none of this run's data stays on it."""
+def connect(address: str, *, known: bool = False) -> Iterator[Cluster]:
+    """The cluster is left running, without this run's data. `known` says that it has just been started."""
     distributed = require_dask()
     if "://" not in address and not address.rpartition(":")[2].isdigit():
         raise DeviceError(
@@ -118,14 +119,12 @@ def connect(address: str) -> Iterator[Cluster]:
     with ExitStack() as stack:
         stack.enter_context(_quiet())
         try:
-            _knock(address)
-            client = distributed.Client(address, timeout=_CONNECT, set_as_default=False)
+            if not known:
+                _knock(address)
+            client = distributed.Client(address, timeout=_BUSY, set_as_default=False)
         except Exception as error:
-            cause = error.__cause__ if isinstance(error, OSError) and error.__cause__ else error
-            why = "no answer" if isinstance(cause, TimeoutError) else " ".join(str(cause).split())[-200:]
-            why = "connection refused" if "ConnectionRefused" in why else why or type(cause).__name__
             raise DeviceError(
-                f"run.scheduler: cannot reach a Dask scheduler at {address} ({why}). "
+                f"run.scheduler: cannot reach a Dask scheduler at {address} ({_why(error)}). "
                 'Check the address and that `dask scheduler` runs there, or use "local".'
             ) from error
         stack.callback(_close, client)
@@ -144,6 +143,14 @@ def _knock(address: str) -> None:
 
     with ThreadPoolExecutor(1) as thread:  # in a notebook, this thread's event loop is taken
         thread.submit(asyncio.run, knock()).result()
+
+
+def _why(error: BaseException) -> str:
+    """Dask retries until its time is up, so the cause of its last attempt says most."""
+    cause = error.__cause__ if isinstance(error, OSError) and error.__cause__ else error
+    text = " ".join(str(cause).split())[-200:]
+    silent = isinstance(cause, TimeoutError) or not text or "ConnectionRefused" in text
+    return "no answer" if silent else text
 
 
 def _close(client: Any) -> None:

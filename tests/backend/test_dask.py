@@ -119,8 +119,8 @@ def test_another_version_on_the_cluster_is_refused(scheduler, monkeypatch):
         aidcore.fit("regression", *plain(50), run={"scheduler": scheduler})
 
 
-@pytest.mark.parametrize(("listens", "why"), [(False, "connection refused"), (True, "no answer")])
-def test_a_scheduler_that_cannot_be_reached(tmp_path, monkeypatch, listens, why):
+@pytest.mark.parametrize("listens", [False, True])
+def test_a_scheduler_that_cannot_be_reached(tmp_path, monkeypatch, listens):
     monkeypatch.setattr(connection, "_CONNECT", 0.3)
     with socket.socket() as port:
         port.bind(("127.0.0.1", 0))
@@ -128,7 +128,7 @@ def test_a_scheduler_that_cannot_be_reached(tmp_path, monkeypatch, listens, why)
             port.listen()
         address = f"tcp://127.0.0.1:{port.getsockname()[1]}"
         refused = aid("solve", write_spec(tmp_path, run={"scheduler": address}))
-    assert refused.exit_code == 2 and f"{address} ({why})" in refused.stderr
+    assert refused.exit_code == 2 and f"{address} (no answer)" in refused.stderr
     assert len(refused.stderr.splitlines()) == 1
 
 

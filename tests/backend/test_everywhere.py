@@ -18,7 +18,8 @@ def case(problem, features="a b c", target="y", data=None, **sections):
 
 
 def paper(clustering, rule, **more):
-    return case("regression", "a b", clustering={"kind": clustering, "clusters": 30}, decluster=rule, **more)
+    start = {"kind": clustering, "clusters": 100}
+    return case("regression", "a", "u", clustering=start, decluster=rule, **more)
 
 
 CASES = {
@@ -29,7 +30,7 @@ CASES = {
         inference={"method": "nid"},
     ),
     "ties": case("regression", "steps kind", "whole", inference={"method": "ker"}),
-    "many levels": case("regression", "a town b"),
+    "many levels": case("regression", "a town"),
     "clustered errors": case("regression", inference={"method": "ker", "cluster": "town"}),
     "bootstrap": case("regression", "a b", inference={"method": "bootstrap", "replicates": 4}),
     "subset": case({"kind": "subset", "size": 2}),

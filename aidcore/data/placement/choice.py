@@ -51,7 +51,7 @@ def placed(source: Table | Callable[..., Table], settings: RunSpec) -> Iterator[
 def _array_of(source: object) -> Array | None:
     """One of the arrays that were given to `fit`, which shows where they are."""
     rows = source.rows if isinstance(source, Table) else None
-    return rows._whole.features.numbers if isinstance(rows, MemoryRows) else None
+    return rows.whole.features.numbers if isinstance(rows, MemoryRows) else None
 
 
 def _choose_gpu(device: str | None) -> tuple[Gpu | None, tuple[str, ...]]:
@@ -106,7 +106,7 @@ def _on_cluster(
             memory = settings.memory or default_memory()
             started = stack.enter_context(local_cluster(settings.threads, memory, Spill().folder))
             table = load()  # while the workers start
-            cluster = stack.enter_context(connect(started()))
+            cluster = stack.enter_context(connect(started(), known=True))
         else:
             cluster = stack.enter_context(connect(address))
             table = load()
