@@ -21,7 +21,9 @@ _WAVE = 64  # blocks whose summaries wait to be combined at one time
 def block_rows(block: Block) -> int:
     """How many rows like these make a block of the best size for their device."""
     per_row = block.features.numbers.shape[1] + len(block.features.codes) + 4
-    return int(max(2048, (_HOST_BLOCK if block.xp is np else _DEVICE_BLOCK) // per_row))
+    # With many levels, a block's summaries are as large as width², however few its rows.
+    least = max(2048, min(block.features.width**2 // 4, 2**18) if block.features.codes else 0)
+    return int(max(least, (_HOST_BLOCK if block.xp is np else _DEVICE_BLOCK) // per_row))
 
 
 class MemoryRows(Rows):
@@ -29,16 +31,16 @@ class MemoryRows(Rows):
     fitted. It rides on the first pass, which saves reading the rows for it alone."""
 
     def __init__(self, whole: Block, check: Callable[[Block], None] | None = None) -> None:
-        self._whole, self._check = whole, check
+        self.whole, self._check = whole, check
         self.count = whole.count
 
     @cached_property
     def _blocks(self) -> list[Block]:
-        pieces = -(-self.count // block_rows(self._whole))
+        pieces = -(-self.count // block_rows(self.whole))
         if pieces <= 1:
-            return [self._whole]
+            return [self.whole]
         size = -(-self.count // pieces)
-        return [self._whole.slice(begin, begin + size) for begin in range(0, self.count, size)]
+        return [self.whole.slice(begin, begin + size) for begin in range(0, self.count, size)]
 
     def _scan(self, task: Task, annotations: Sequence[Annotation], keep: bool) -> tuple[Annotation, Any]:
         shares, blocks = cast(Sequence[list[Any]], annotations), self._blocks
@@ -53,7 +55,7 @@ class MemoryRows(Rows):
 
         while len(kept) < len(blocks):
             count = min(_WAVE, len(blocks) - len(kept))
-            for stays, summary in spread(work, count) if self._whole.xp is np else [work(0)]:
+            for stays, summary in spread(work, count) if self.whole.xp is np else [work(0)]:
                 kept.append(stays)
                 total = combine(total, summary)
         self._check = None
@@ -64,13 +66,13 @@ class MemoryRows(Rows):
         return MemoryRows(join(cast(list[Block], blocks))), summary
 
     def take(self, positions: HostArray) -> Rows:
-        taken = self._whole.take(self._whole.asarray(positions))
+        taken = self.whole.take(self.whole.asarray(positions))
         if self._check:
             self._check(taken)
         return MemoryRows(taken)
 
     def collect(self) -> Block:
         if self._check:
-            self._check(self._whole)
+            self._check(self.whole)
             self._check = None
-        return cast(Block, bring_home(self._whole))
+        return cast(Block, bring_home(self.whole))

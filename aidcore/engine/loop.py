@@ -193,7 +193,7 @@ class _Loop:
             )
         if self.model.maximize:
             return measured.objective + max(gap, 0.0)
-        distance = (dissent.total + max(gap, 0.0)) * (1 + 4 * ROUNDING)
+        distance = (dissent.total + max(gap, 0.0)) * (1 + ROUNDING)
         if dissent.rows:  # a point far from the best one was measured with more rounding
             distance += max(0.0, measured.rounding - (self.ledger.best or measured).rounding)
         return measured.objective - distance

@@ -16,9 +16,11 @@ from aidcore.engine.model import Loss, Model
 from aidcore.engine.partition import Partition
 from aidcore.engine.wide import Wide
 
-ROUNDING = 8 * float(np.finfo(np.float64).eps)
+ROUNDING = 32 * float(np.finfo(np.float64).eps)
+"""The error of a residual, relative to the terms that make it up."""
 _FAR = 1e4  # times the typical target
 _ON_THE_FIT = 1e-6  # of a prediction's terms; smaller residuals are ties, and say nothing of the scale
+_EXCUSED = 1e-4  # of the objective
 _HEAVY_TAIL = 20  # the most that a mean loss may count for, in typical residuals
 
 
@@ -86,14 +88,21 @@ def _measure(
     penalty = model.penalty(point)
     objective = Wide(near + penalty, distant)
     entries, slope = rows.weight * coefficients.shape[1], max(loss.above, loss.below)
-    residuals = np.abs(pilot.residuals(coefficients))
     scale = min(float(objective), float(size) + penalty)
-    if typical := _typical(residuals, above=_ON_THE_FIT * terms):
+    if typical := _typical(np.abs(pilot.residuals(coefficients)), above=_ON_THE_FIT * terms):
         scale = min(scale, _HEAVY_TAIL * slope * entries * typical + penalty)
-    magnitude = max(float(predicted), entries * terms)
-    if pilot.targets is not None:  # coefficients that blow up and cancel must not excuse a gap
-        magnitude = min(magnitude, _FAR * float(predicted))
-    return Measurement(objective, scale, ROUNDING * (slope * magnitude + float(size))), dissent
+
+    # The pilot speaks for ordinary rows, unless its terms are coefficients that blew up and cancel.
+    ordinary = entries * terms if pilot.targets is None else min(entries * terms, _FAR * float(predicted))
+    extraordinary = max(0.0, float(predicted) - ordinary)
+    if clusters is not None:
+        aggregate = clusters[0].aggregate
+        largest = np.abs(aggregate.features) @ np.abs(coefficients)
+        extraordinary += float(largest[largest > _FAR * terms * aggregate.weights[:, None]].sum())
+    if typical:  # however much rounding a far row brings, it cannot excuse a poor fit to the others
+        extraordinary = min(extraordinary, _EXCUSED * scale / ROUNDING)
+    rounding = ROUNDING * (slope * (ordinary + extraordinary) + float(size))
+    return Measurement(objective, scale, rounding), dissent
 
 
 def _typical(sizes: HostArray, above: float = 0.0) -> float:
@@ -136,7 +145,7 @@ def _measure_block(
     if positions.shape[0] == 0:
         return *sums, (None, 0.0, 0)
     sizes = xp.clip(-xp.take(leaning, positions, axis=0), 0.0, None)
-    noise = 2 * ROUNDING * (xp.abs(xp.take(predictions, positions, axis=0)) + terms)
+    noise = ROUNDING * (xp.abs(xp.take(predictions, positions, axis=0)) + terms)
     material, sizes = xp.sum(xp.where(sizes > noise, sizes, 0.0), axis=1), xp.sum(sizes, axis=1)
     if block.weights is not None:
         weights = xp.take(block.weights, positions)

@@ -65,10 +65,6 @@ class Cone:
         self.primal = self.primal + length * self._primal_step
         self.dual = self.dual + length * (self._inverse @ self._scaled_dual_step)
 
-    def repaired(self, step: HostArray) -> HostArray:
-        """The dual's tail after the change that goes with a correction `step` of the normal equations."""
-        return np.asarray(self.dual - self._inverse @ (self._scaled_rows @ step))[1:]
-
 
 def _determinant(v: HostArray) -> float:
     tail = math.sqrt(v[1:] @ v[1:])

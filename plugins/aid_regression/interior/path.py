@@ -49,6 +49,11 @@ def duals(program: Program, slacks: HostArray) -> HostArray:
     return np.where(slacks[0] < slacks[1], program.high - slacks[0], program.low + slacks[1])
 
 
+def middle(values: HostArray) -> float:
+    """A median, at a fraction of NumPy's fixed cost."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
 class Path:
     """Starts exactly centred, at x, with a dual that is not yet feasible."""
 
@@ -56,6 +61,8 @@ class Path:
         """A `cautious` start is far from every boundary: slower, but it cannot get stuck."""
         self.program = program
         self.widths = program.high - program.low
+        self.typical_width = middle(self.widths[: program.limits.start or None])
+        self._lopsided = self.widths.max() > 1e5 * self.typical_width
         residuals = program.residuals(x)
         self.mu = _first_mu(program, residuals, cautious)
         self.cone = None
@@ -69,6 +76,8 @@ class Path:
         self.slacks = np.where(residuals > 0, [near, self.widths - near], [self.widths - near, near])
         self.parts = self.mu / self.slacks
         self.infeasibility = 1.0
+        self._drift: HostArray | float = 0.0
+        """r − (u − v), which only a capped curvature lets arise."""
         self._pairs = 2 * len(residuals) + (self.cone is not None)
 
     @property
@@ -100,6 +109,8 @@ class Path:
         dual, primal = min(1.0, shorten * dual), min(1.0, shorten * primal)
         self.slacks, self.parts = slacks + dual * slack_step, parts + primal * part_step
         self.step = self.step + primal * step
+        if self._lopsided:
+            self._drift = self._drift - primal * (self.program.whitened @ step + part_step[0] - part_step[1])
         self.infeasibility *= 1 - dual
         gap = float(np.vdot(self.slacks, self.parts))
         if self.cone:
@@ -111,32 +122,44 @@ class Path:
     def certificate(self) -> Certificate | None:
         """The present point, with the dual repaired to feasibility. None if it cannot be."""
         program, slacks = self.program, self.slacks
-        if not self._factor():
+        size = np.abs(duals(program, slacks)).sum() + 1e-3 * self.widths[: program.limits.start].sum()
+        # Each dual takes a share of the repair in step with its room; the ball's has room all round.
+        room = np.minimum(slacks.min(axis=0), size)
+        rows = self.cone.rows[1:] if self.cone else np.empty((0, len(self.step)))
+        ball_dual = self.cone.dual[1:] if self.cone else np.empty(0)
+        ball_room = np.linalg.norm(ball_dual)
+        if not self._decompose(program.gram(room) + ball_room * (rows.T @ rows)):
             return None
-        total = np.zeros_like(self.step)
         for _ in range(4):
-            imbalance = program.whitened.T @ duals(program, slacks)
-            ball_dual = self.cone.repaired(total) if self.cone else None
-            if self.cone and ball_dual is not None:
-                imbalance += self.cone.rows[1:].T @ ball_dual
-            size = np.abs(duals(program, slacks)).sum() + 1e-3 * self.widths[: program.limits.start].sum()
-            if np.abs(imbalance).max(initial=0.0) <= 1e-12 * size + 1e-15 * self.widths.sum():
-                return Certificate(self.x, slacks, ball_dual) if slacks.min() >= 0 else None
+            imbalance = duals(program, slacks) @ program.whitened + ball_dual @ rows
+            if np.abs(imbalance).max() <= 1e-12 * size + 1e-15 * self.widths.sum():
+                return (
+                    Certificate(self.x, slacks, ball_dual if self.cone else None)
+                    if slacks.min() >= 0
+                    else None
+                )
             correction = self._solve(imbalance)
-            total += correction
-            slacks = slacks - _SIDES * (self.curvatures * (program.whitened @ correction))
+            slacks = slacks - _SIDES * (room * (program.whitened @ correction))
+            ball_dual = ball_dual - ball_room * (rows @ correction)
         return None
 
     def _factor(self) -> bool:
-        from scipy.linalg import lapack
-
         if self.cone and not self.cone.inside:
             return False
         self._ratios = self.parts / self.slacks
         self.curvatures = 1 / (self._ratios[0] + self._ratios[1])
+        if self._lopsided:
+            # A row on the fit that outweighs all others would leave the matrix no digits for them.
+            forces = float(np.abs(duals(self.program, self.slacks)).sum()) + self.typical_width
+            self.curvatures = np.minimum(self.curvatures, 100 * forces**2 / self.mu)
         normal = self.program.gram(self.curvatures)
         if self.cone:
             normal += self.cone.linearise()
+        return self._decompose(normal)
+
+    def _decompose(self, normal: HostArray) -> bool:
+        from scipy.linalg import lapack
+
         for ridge in (0.0, 1e-14, 1e-11):
             self._cholesky, failed = lapack.dpotrf(
                 normal + np.diag(ridge * normal.diagonal()) if ridge else normal
@@ -154,7 +177,7 @@ class Path:
     ) -> tuple[HostArray, HostArray, HostArray, float, float]:
         """Newton's direction for y, the slacks and the parts, and the longest dual and primal steps."""
         matrix = self.program.whitened
-        pull = self.curvatures * (aims[1] - aims[0])
+        pull = self.curvatures * (aims[1] - aims[0] + self._drift)
         right = (balance + pull) @ matrix
         if self.cone:
             right += self.cone.aim(mu)
@@ -173,7 +196,7 @@ def _first_mu(program: Program, residuals: HostArray, cautious: bool) -> float:
         return float(losses.max()) or 1.0
     losses = losses[: program.limits.start]
     losses = losses[losses > 0]
-    return 0.5 * float(np.partition(losses, len(losses) // 2)[len(losses) // 2]) if len(losses) else 1.0
+    return 0.5 * middle(losses) if len(losses) else 1.0
 
 
 def _inside_ball(program: Program, x: HostArray, residuals: HostArray, mu: float) -> HostArray:

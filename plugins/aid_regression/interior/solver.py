@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from aid_regression.interior.path import Certificate, Path
+from aid_regression.interior.path import Certificate, Path, middle
 from aid_regression.interior.program import Program, build
 from aid_regression.interior.vertex import finish
 from aidcore.plugin import Aggregate, HostArray, LinearModel, Model, Request, Solution, Solver
@@ -130,8 +130,7 @@ def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate 
     """The best certificate on this path, and whether it is as good as was asked for."""
     program, first_mu = path.program, path.mu
     data = slice(program.limits.start or None)
-    typical_width = float(np.median(path.widths[data]))
-    far = 1e5 * first_mu / typical_width
+    far = 1e5 * first_mu / path.typical_width
     best, try_vertex_at = None, 1e-5 * first_mu
     for _ in range(_STEPS):
         if not path.advance() or time.perf_counter() > deadline:
@@ -142,7 +141,7 @@ def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate 
             try_vertex_at = path.mu / 10
             # Residuals that will vanish are now about μ, and the others stay put: `reach` lies between.
             sizes = (path.parts[0] + path.parts[1])[data]
-            reach = max(float(np.median(sizes)), math.sqrt(path.mu * first_mu) / typical_width)
+            reach = max(middle(sizes), math.sqrt(path.mu * first_mu) / path.typical_width)
             if vertex := finish(path, reach):
                 return vertex, _is_exact(program, vertex)
         objective = 0.5 * float(path.widths[data] @ np.minimum(path.parts[0] + path.parts[1], far)[data])
@@ -151,7 +150,7 @@ def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate 
         binding = path.cone is not None and path.cone.dual[0] > 1e3 * path.mu
         if path.gap <= (wanted if binding or request.tolerance > 1e-8 else 1e-6 * wanted):
             best = path.certificate() or best
-            if best:
+            if best and best.gap(program, best.x, excess=True) <= 2 * wanted:
                 return best, True
         if path.mu < 1e-17 * first_mu:
             break

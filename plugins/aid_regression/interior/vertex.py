@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from aid_regression.interior.path import Certificate, Path, duals
+from aid_regression.interior.path import Certificate, Path, duals, middle
 from aid_regression.interior.program import Program
 from aidcore.plugin import HostArray
 
@@ -18,7 +20,7 @@ def finish(path: Path, reach: float) -> Certificate | None:
 
     program, x = path.program, path.x
     width = program.basis.shape[1]
-    closeness = path.slacks.min(axis=0) / np.minimum(path.widths, np.median(path.widths))
+    closeness = path.slacks.min(axis=0) / np.minimum(path.widths, path.typical_width)
     closeness = np.minimum(closeness, 1.0) * reach / (path.parts[0] + path.parts[1])
     on_fit = np.flatnonzero(closeness > 1)
     chosen, rival = on_fit, None
@@ -46,9 +48,38 @@ def finish(path: Path, reach: float) -> Certificate | None:
         return None
     pinned = np.flatnonzero(zero & (program.pins >= 0))
     x[program.pins[pinned]] = program.pinned_at[pinned]
-    if rival is not None and np.abs(program.residuals(rival) - residuals).max() <= 1e-3 * reach:
-        rival = None
-    return Certificate(x, slacks, rival=rival)
+    vertex = Certificate(x, slacks)
+    if np.count_nonzero(zero) == width:
+        rival = _along_level_edge(program, vertex, chosen, factors)
+    return replace(vertex, rival=rival) if rival is not None and _is_level(program, vertex, rival) else vertex
+
+
+def _along_level_edge(
+    program: Program, vertex: Certificate, chosen: HostArray, factors: tuple[HostArray, HostArray]
+) -> HostArray | None:
+    """A row whose dual is at its limit can leave the fit at no cost. Go half way to the next vertex."""
+    from scipy.linalg import lapack
+
+    room = vertex.slacks[:, chosen] / (program.high - program.low)[chosen]
+    side, row = np.unravel_index(room.argmin(), room.shape)
+    if room[side, row] > 1e-8:
+        return None
+    direction = lapack.dgetrs(*factors, np.eye(len(chosen))[row] * (2 * side - 1))[0]
+    times = program.residuals(vertex.x) / (program.whitened @ direction)
+    times[chosen] = 0.0
+    times = times[np.isfinite(times) & (times > 0)]
+    return vertex.x + program.basis @ direction * (times.min() / 2) if len(times) else None
+
+
+def _is_level(program: Program, vertex: Certificate, rival: HostArray) -> bool:
+    """Whether `rival` is really elsewhere, and really no worse."""
+    if program.ball is not None and np.linalg.norm(program.ball * rival) > 1:
+        return False
+    moves = np.abs(program.matrix @ (rival - vertex.x))
+    sizes = abs(program.matrix) @ np.abs(vertex.x) + np.abs(program.targets) * (vertex.slacks.min(axis=0) > 0)
+    rise = vertex.gap(program, rival, excess=True) - vertex.gap(program, vertex.x, excess=True)
+    typical_width = middle(program.high - program.low)
+    return bool(moves.max() > 1e-11 * sizes.max() and rise <= 1e-6 * typical_width * moves.max())
 
 
 def _walk_to_vertex(

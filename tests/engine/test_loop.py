@@ -1,0 +1,108 @@
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import aidcore
+from aid_regression.interior.solver import InteriorPoint
+from aidcore.engine.wide import Wide
+from aidcore.plugin import Clustering, Labelling, Solution
+from tests.regression import reference
+from tests.regression.test_regression import noisy
+
+
+class OneCluster(Clustering):
+    """The worst start."""
+
+    kind = "one"
+
+    def cluster(self, run, model, start):
+        return Labelling(lambda block: np.zeros(block.count, dtype=int), 1)
+
+
+class Unproved(InteriorPoint):
+    """Right, but with no bound."""
+
+    def solve(self, aggregate, model, request):
+        return Solution(super().solve(aggregate, model, request).point)
+
+
+class Loose(InteriorPoint):
+    """Never proves more than 99% of its objective."""
+
+    def solve(self, aggregate, model, request):
+        point = super().solve(aggregate, model, request).point
+        return Solution(point, bound=0.99 * aggregate.objective(model, point))
+
+
+class Interrupting(InteriorPoint):
+    """Gets a Ctrl-C once the aggregate has grown."""
+
+    def solve(self, aggregate, model, request):
+        if len(aggregate.weights) > 150:
+            raise KeyboardInterrupt
+        return super().solve(aggregate, model, request)
+
+
+@pytest.fixture(scope="module")
+def table():
+    return noisy(2000)
+
+
+@pytest.fixture(scope="module")
+def optimum(table):
+    return reference.optimum(reference.with_ones(table[0]), table[1])
+
+
+def test_any_start_ends_at_the_optimum(table, optimum):
+    fit = aidcore.fit("regression", *table, clustering=OneCluster).fits[0]
+    assert fit.status == "optimal"
+    assert fit.objective == pytest.approx(optimum, rel=1e-9)
+    assert [entry.iteration for entry in fit.trace] == list(range(1, fit.iterations + 1))
+    assert 1 == fit.trace[0].clusters < fit.clusters < 2000
+
+
+@pytest.mark.parametrize(
+    ("limits", "status"), [({"max_iterations": 2}, "iteration_limit"), ({"time_limit": 1e-9}, "time_limit")]
+)
+def test_a_limit_leaves_a_measured_point_and_a_valid_bound(table, optimum, limits, status):
+    result = aidcore.fit("regression", *table, clustering=OneCluster, run=limits)
+    assert result.status == status
+    assert result.bound <= optimum < result.objective
+    assert result.objective == pytest.approx(
+        reference.loss(reference.with_ones(table[0]), table[1], result.coefficients)
+    )
+
+
+def test_a_loose_tolerance_stops_sooner(table, optimum):
+    tight, loose = (
+        aidcore.fit("regression", *table, clustering=OneCluster, run={"tolerance": gap}).fits[0]
+        for gap in (1e-9, 0.2)
+    )
+    assert loose.status == "optimal" and loose.iterations < tight.iterations
+    assert 0.8 * loose.objective <= loose.bound <= optimum * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("solver", [Unproved, Loose])
+def test_agreeing_signs_without_a_proof_are_only_feasible(table, optimum, solver):
+    result = aidcore.fit("regression", *table, solver=solver)
+    assert result.status == "feasible"
+    assert result.objective == pytest.approx(optimum, rel=1e-9)
+
+
+def test_ctrl_c_keeps_the_best_point(table, optimum):
+    with pytest.raises(aidcore.Interrupted) as caught:
+        aidcore.fit("regression", *table, clustering=OneCluster, solver=Interrupting)
+    result = caught.value.result
+    assert result.status == "interrupted"
+    assert result.bound <= optimum <= result.objective
+
+
+def test_wide_numbers_keep_small_parts_beside_huge_ones():
+    better, worse = Wide(1e30, 4000.25), Wide(1e30, 4000.5)
+    assert float(better) == float(worse)
+    assert better < worse and min(worse, better) is better and 1e30 < better < math.inf
+    assert worse - better == 0.25 and 1e30 - better == -4000.25
+    total = better + 0.1
+    assert Fraction(float(total)) + Fraction(total.rest) == Fraction(1e30) + Fraction(4000.25 + 0.1)

@@ -1,0 +1,91 @@
+"""The subset search and the hyperplane."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import aidcore
+from tests.regression import reference
+from tests.regression.test_regression import noisy
+
+
+def enumerated(design, targets, groups, size, always=(0,)):
+    def objective(columns):
+        return sum(reference.optimum(design[:, [*always, *columns]], target) for target in targets)
+
+    return reference.best_subset(groups, size, objective)
+
+
+def test_each_size_agrees_with_enumeration():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(1700, 5)) @ rng.normal(size=(5, 5))
+    target = features @ rng.normal(size=5) + 3 * rng.standard_t(3, 1700)
+    for size, fit in enumerate(aidcore.fit("subset", features, target, size=[0, 1, 2, 3]).fits):
+        expected = enumerated(reference.with_ones(features), [target], [[j] for j in range(1, 6)], size)
+        assert (fit.status, len(fit.details["selected"])) == ("optimal", size)
+        assert fit.objective == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_pair_that_helps_only_together_is_found():
+    features, target = noisy(300, 4)
+    hidden = np.random.default_rng(1).normal(size=300)
+    table = np.column_stack([features, 100 * hidden, 100 * hidden + target])
+    assert aidcore.fit("subset", table, target, size=2).fits[0].details["selected"] == ["x5", "x6"]
+
+
+def test_a_factor_counts_once_and_a_kept_feature_not_at_all():
+    features, target = noisy(200)
+    codes = np.arange(200) % 4
+    target = target + 10.0 * codes
+    table = pl.DataFrame(features, schema=["a", "b", "c"]).with_columns(town=pl.Series(codes).cast(pl.String))
+    fit = aidcore.fit("subset", table, target, size=2, keep=["a"]).fits[0]
+    design = np.column_stack([reference.with_ones(features), np.eye(4)[codes, 1:]])
+    assert fit.details["selected"] == ["a", "c", "town"]
+    assert fit.objective == pytest.approx(
+        enumerated(design, [target], [[2], [3], [4, 5, 6]], 2, (0, 1)), rel=1e-9
+    )
+
+
+def test_several_targets_share_one_subset():
+    features, target = noisy(150, 4)
+    targets = np.column_stack([target, 9 * features[:, 0] + features[:, 1]])
+    result = aidcore.fit("subset", features, targets, size=2)
+    assert result.status == "optimal"
+    assert np.count_nonzero(result.coefficients[1:].any(axis=1)) == 2
+    expected = enumerated(reference.with_ones(features), targets.T, [[1], [2], [3], [4]], 2)
+    assert result.objective == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 5, 12])
+def test_a_search_cut_short_keeps_a_subset_and_a_valid_bound(steps):
+    noise = np.random.default_rng(2).normal(size=(80, 9))
+    whole = aidcore.fit("subset", noise[:, 1:], noise[:, 0], size=4)
+    cut = aidcore.fit("subset", noise[:, 1:], noise[:, 0], size=4, run={"max_iterations": steps})
+    assert (cut.status, cut.fits[0].iterations) == ("iteration_limit", steps)
+    assert np.count_nonzero(cut.coefficients[1:]) <= 4
+    assert cut.bound <= whole.objective <= cut.objective * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("count", [30, 2500])
+def test_the_hyperplane_is_the_best_regression_of_a_column_on_the_others(count):
+    rng = np.random.default_rng(3)
+    points, weights = rng.standard_t(3, (count, 4)) @ rng.normal(size=(4, 4)) + 1e4, rng.uniform(1, 2, count)
+    result = aidcore.fit("hyperplane", points, weights=weights)
+    centred = points - 1e4
+    optima = [
+        reference.optimum(reference.with_ones(np.delete(centred, axis, 1)), centred[:, axis], weights=weights)
+        for axis in range(4)
+    ]
+    assert (result.status, result.fits[0].details) == ("optimal", {"axis": f"x{np.argmin(optima) + 1}"})
+    assert result.objective == pytest.approx(min(optima), rel=1e-9)
+    distances = (
+        np.abs(reference.with_ones(points) @ result.coefficients) / np.abs(result.coefficients[1:]).max()
+    )
+    assert weights @ distances == pytest.approx(result.objective, rel=1e-9)
+
+
+def test_points_on_a_hyperplane_have_no_distance():
+    features, _ = noisy(2000, 2)
+    result = aidcore.fit("hyperplane", np.column_stack([features, features @ [0.5, 0.25] + 1]))
+    assert result.status == "optimal"
+    assert result.objective < 1e-10
