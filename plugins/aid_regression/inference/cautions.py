@@ -33,7 +33,7 @@ def check_limits(setting: Setting, limited: LinearModel, coefficients: HostArray
         values, slack = limits.matrix @ point, _ACTIVE * np.abs(limits.matrix) @ np.abs(point)
         binding |= (values - slack <= limits.lower) | (values + slack >= limits.upper)
     if binding.any():
-        names = listing(compress(limited.names, limits.matrix[binding].any(axis=0)))
+        names = listing(compress(limited.names, np.abs(limits.matrix[binding]).sum(axis=0)))
         raise Withheld(
             f"a bound or constraint on {names} binds, and an estimate on its limit is not normally "
             "distributed. Remove the limit, or move a coefficient that is known into the target"

@@ -20,7 +20,8 @@ def uncertainty(run: Run, fit: Fit, inference: InferenceSpec, model: LinearModel
 
     assert fit.coefficients is not None
     coefficients = fit.coefficients.reshape(len(fit.names), -1)
-    errors, freedom = np.full(coefficients.shape, np.nan), 1
+    errors: HostArray = np.full(coefficients.shape, np.nan)
+    freedom = 1
     try:
         for index, setting in enumerate(settings(run, fit, model.intercept)):
             try:

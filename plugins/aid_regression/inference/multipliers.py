@@ -70,4 +70,4 @@ def number_rows(block: Block) -> Block:
 
 @cache
 def _quantiles() -> HostArray:
-    return -np.log((np.arange(2**_BITS) + 0.5) / 2**_BITS)
+    return np.asarray(-np.log((np.arange(2**_BITS) + 0.5) / 2**_BITS))

@@ -147,7 +147,7 @@ def _sandwich(setting: Setting, density: Callable[[Block], Array], scores: HostA
     if scores is None:
         root *= math.sqrt(setting.quantile * (1 - setting.quantile))
     else:
-        middle = np.linalg.qr(scores @ directions[setting.model.free][:, seen], mode="r")
+        middle = np.asarray(np.linalg.qr(scores @ directions[setting.model.free][:, seen], mode="r"))
         root = root @ middle.T * math.sqrt(len(scores) / (len(scores) - 1))
     root[np.linalg.norm(loadings[:, ~seen], axis=1) > 1e-5 * np.linalg.norm(loadings, axis=1)] = np.nan
     return np.asarray(root)
