@@ -21,14 +21,14 @@ def main() -> None:
         type=Path,
         help="keep each solve in this file, and reuse those in it (with --full: build/experiments.jsonl)",
     )
-    parser.add_argument("--time-limit", type=float, help="seconds for a solve (60; with --full, 3600)")
+    parser.add_argument("--time-limit", type=float, help="seconds for a solve (30; with --full, 3600)")
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"no such study: {', '.join(sorted(unknown))}")
 
     results = arguments.results or (ROOT / "build" / "experiments.jsonl" if arguments.full else None)
     grid = "full" if arguments.full else "quick" if arguments.quick else "default"
-    lab = Lab(grid, arguments.time_limit or (3600.0 if arguments.full else 60.0), results)
+    lab = Lab(grid, arguments.time_limit or (3600.0 if arguments.full else 30.0), results)
     try:
         for name in arguments.studies or STUDIES:
             STUDIES[name](lab)

@@ -42,6 +42,11 @@ class Lab:
     def pick(self, quick: T, default: T, full: T) -> T:
         return {"quick": quick, "default": default, "full": full}[self._grid]
 
+    def default(self, setting: Setting) -> Method:
+        """aidcore's own choices. Its proof for two components of a PCA can outlast all the rest."""
+        brief = setting.problem == "pca-projection" and self._grid != "full"
+        return {"run": {"time_limit": 2.0}} if brief else {}
+
     def solves(self, setting: Setting, method: Method, instances: int) -> list[Solve]:
         return [self._solve(setting, method, seed) for seed in range(instances)]
 

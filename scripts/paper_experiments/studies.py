@@ -47,14 +47,14 @@ def pca_heuristics(lab: Lab) -> None:
     table = []
     for setting in lab.pick([TINY[PCA]], default, full):
         methods = {name: {"solver": name} for name in ("kwak", "nie", "bit-flipping")}
-        methods |= {"paper": setting.paper, "default": {}}
+        methods |= {"paper": setting.paper, "default": lab.default(setting)}
         found = {name: lab.solves(setting, method, lab.pick(1, 3, 10)) for name, method in methods.items()}
         best = [max(solve.objective for solve in same) for same in zip(*found.values(), strict=True)]
         row = setting.label | {k: v for k, v in effort(setting, found["paper"]).items() if k != "seconds"}
         for name, solves in found.items():
             row[f"{name} seconds"] = seconds(solves)
             row[f"{name} error"] = fmean(1 - s.objective / top for s, top in zip(solves, best, strict=True))
-        table.append(row)
+        table.append(row | stopped("default stopped", found["default"]))
     lab.table("L1 PCA on sonar, against heuristics: errors from the best of all", table)
 
 
@@ -148,9 +148,8 @@ def published(lab: Lab) -> None:
 def _beside_direct(lab: Lab, title: str, settings: Sequence[Setting], instances: int) -> None:
     table = []
     for setting in settings:
-        paper, direct, default = (
-            lab.solves(setting, m, instances) for m in (setting.paper, setting.direct, {})
-        )
+        methods = setting.paper, setting.direct, lab.default(setting)
+        paper, direct, default = (lab.solves(setting, method, instances) for method in methods)
         row = setting.label | effort(setting, paper) | _as_published(setting)
         row |= (
             {"direct seconds": seconds(direct)} | stopped("direct stopped", direct) | against(paper, direct)
@@ -164,7 +163,7 @@ def _alone(lab: Lab, title: str, settings: Sequence[Setting], instances: int) ->
     table = []
     for setting in settings:
         row = setting.label | effort(setting, lab.solves(setting, setting.paper, instances))
-        default = lab.solves(setting, {}, instances)
+        default = lab.solves(setting, lab.default(setting), instances)
         row |= _as_published(setting) | {"default seconds": seconds(default)}
         table.append(row | stopped("default stopped", default))
     lab.table(title, table)
