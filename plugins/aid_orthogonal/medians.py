@@ -81,7 +81,7 @@ class _Bracket:
             first, last, weights = first - margin, last + margin, weights * span
         reached = before + np.cumsum(weights)
         places = np.searchsorted(reached, first), np.searchsorted(reached, last, side="right")
-        self.low, self.high = (float(values[min(place, len(values) - 1)]) for place in places)
+        self.low, self.high = (float(values[min(int(place), len(values) - 1)]) for place in places)
         if complete:
             self.median = self.low / 2 + self.high / 2
 

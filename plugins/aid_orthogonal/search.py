@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -80,7 +81,7 @@ class Search(Generic[M]):
         """Every entry of an orthonormal matrix carries rounding, even one that should be zero."""
         sizes = np.abs(self.block.features.numbers).sum(axis=1)
         typical = min(float(sizes.mean()), 10 * float(np.median(sizes[sizes > 0]))) if sizes.any() else 0.0
-        return 16 * EPSILON * self.block.features.width**0.5 * typical * self.run.rows.weight
+        return 16 * EPSILON * math.sqrt(self.block.features.width) * typical * self.run.rows.weight
 
     def _stopped(self) -> bool:
         return self.ledger.proved or self.ledger.limit is not None

@@ -110,18 +110,14 @@ def test_rows_may_stay_on_a_device(problem, width, options, monkeypatch):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
-@pytest.mark.parametrize(
-    ("limit", "status"), [({"max_iterations": 3}, "iteration_limit"), ({"time_limit": 1e-9}, "time_limit")]
-)
-def test_a_limit_leaves_a_point_and_a_valid_bound(problem, limit, status):
-    arrays = arrays_for(problem, 3500)
-    if problem == "procrustes":
-        arrays = arrays[0], arrays[0] * [1, 0.1, 0] + arrays[1] / 9
-    cut, whole = aidcore.fit(problem, *arrays, run=limit), aidcore.fit(problem, *arrays)
-    assert cut.status == status
-    assert cut.fits[0].iterations <= 3
-    assert min(cut.objective, cut.bound) <= whole.objective * (1 + 1e-6)
-    assert max(cut.objective, cut.bound) >= whole.objective * (1 - 1e-6)
+def test_a_limit_leaves_a_point_and_a_valid_bound(problem):
+    arrays = arrays_for(problem, 3100, 2)
+    best = aidcore.fit(problem, *arrays).objective
+    for limit, status in [({"max_iterations": 1}, "iteration_limit"), ({"time_limit": 1e-9}, "time_limit")]:
+        cut = aidcore.fit(problem, *arrays, run=limit)
+        assert (cut.status, cut.fits[0].iterations) == (status, 1)
+        assert min(cut.objective, cut.bound) <= best * (1 + 1e-6)
+        assert max(cut.objective, cut.bound) >= best * (1 - 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +130,7 @@ def test_ctrl_c_keeps_the_best_point(problem, owner, name, monkeypatch):
 
     monkeypatch.setattr(owner, name, interrupt)
     with pytest.raises(aidcore.Interrupted) as caught:
-        aidcore.fit(problem, table("outliers", 2500, 3, seed=1)[2:])
+        aidcore.fit(problem, np.random.default_rng(0).standard_normal((2500, 3)))
     assert caught.value.result.status == "interrupted"
     assert np.linalg.norm(caught.value.result.coefficients) == pytest.approx(1)
 
