@@ -133,12 +133,13 @@ def connect(address: str, *, known: bool = False) -> Iterator[Cluster]:
 
 def _knock(address: str) -> None:
     """A client would wait for ever for a port that accepts and stays silent."""
-    from distributed import Security, comm
+    from distributed import Security
+    from distributed.comm import core
 
     async def knock() -> None:
         arguments = Security().get_connection_args("client")  # type: ignore[no-untyped-call]
         async with asyncio.timeout(_CONNECT + 0.5):
-            link = await comm.connect(address, timeout=_CONNECT, **arguments)  # type: ignore[no-untyped-call]
+            link = await core.connect(address, timeout=_CONNECT, **arguments)  # type: ignore[no-untyped-call]
             await link.close()
 
     with ThreadPoolExecutor(1) as thread:  # in a notebook, this thread's event loop is taken

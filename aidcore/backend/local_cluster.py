@@ -93,11 +93,12 @@ def keep() -> None:
     patience.start()
     try:
         import dask
+        from dask.system import CPU_COUNT
         from distributed import LocalCluster
         from distributed.deploy.utils import nprocesses_nthreads
 
         dask.config.set(_SETTINGS | {"temporary-directory": scratch})
-        workers, each = nprocesses_nthreads(threads) if threads else nprocesses_nthreads()
+        workers, each = nprocesses_nthreads(threads or CPU_COUNT)  # type: ignore[no-untyped-call]
         cluster = LocalCluster(  # type: ignore[no-untyped-call]
             n_workers=workers,
             threads_per_worker=each,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -100,7 +99,10 @@ def _on_cluster(
     from aidcore.data.streaming.spill import Spill
 
     require_dask()
-    load = (lambda: source) if isinstance(source, Table) else partial(source, in_pieces=True)
+
+    def load() -> Table:
+        return source if isinstance(source, Table) else source(in_pieces=True)
+
     with ExitStack() as stack:
         if address == "local":
             memory = settings.memory or default_memory()
