@@ -136,7 +136,8 @@ class TextSource(Source):
         return self._chunks(self._readings)
 
     def _chunks(self, readings: Mapping[int, Reading | None]) -> Iterator[TextChunk]:
-        size = min(max(self.memory // 100, 2**12), max(_CHUNK_BYTES, 2**13 * len(self.header.names)))
+        least = min(max(self.memory // 8, 2**12), 2**18)  # below this, a chunk's fixed costs dominate
+        size = min(max(self.memory // 100, least), max(_CHUNK_BYTES, 2**13 * len(self.header.names)))
         for index in range(len(self._files)):
             yield from self._chunks_of(index, readings, size)
 
