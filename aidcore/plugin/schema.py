@@ -10,7 +10,7 @@ from pydantic_core import PydanticOmit
 
 from aidcore.options import Options
 from aidcore.plugin.contracts import Plugin
-from aidcore.plugin.flaws import CONTRACT_OF, described
+from aidcore.plugin.flaws import CONTRACT_OF, described, options_flaw
 from aidcore.plugin.loading import Failure, Offer
 from aidcore.plugin.registry import Registry, dispute
 from aidcore.spec import Spec
@@ -45,11 +45,14 @@ class Catalogue:
             if len(offers) > 1:
                 failures += [Failure(offer.origin, dispute(offers), section, kind) for offer in offers]
                 continue
+            offer = offers[0]
             try:
-                usable.append((offers[0], options_schema(offers[0].plugin)))
+                if not (what := options_flaw(offer.plugin)):
+                    usable.append((offer, options_schema(offer.plugin)))
             except Exception as error:
                 what = f"has options that pydantic cannot describe ({described(error)})"
-                failures.append(Failure.of_class(offers[0].origin, offers[0].plugin, what))
+            if what:
+                failures.append(Failure.of_class(offer.origin, offer.plugin, what))
         return cls(usable, failures)
 
 
