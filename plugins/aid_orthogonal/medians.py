@@ -62,8 +62,9 @@ class _Bracket:
             self.low, self.high = self.floor, self.ceiling
         else:
             values, weights = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-            if skipped:
-                self.narrow(values, weights, below + at_low, inside, complete=False)
+            before = below + at_low
+            if skipped or (before < first and last < before + inside):
+                self.narrow(values, weights, before, inside, complete=not skipped)
             else:
                 values, weights = np.r_[low, values, high], np.r_[at_low, weights, at_high]
                 self.narrow(values, weights, below, weights.sum(), complete=True)
@@ -72,8 +73,11 @@ class _Bracket:
         self, values: HostArray, weights: HostArray, before: float, span: float, complete: bool
     ) -> None:
         """`values` are all, or a sample, of those that follow a weight of `before` and weigh `span`."""
-        order = np.argsort(values)
-        values, weights = values[order], weights[order]
+        if np.ptp(weights) == 0:  # sorting alone is several times quicker
+            values = np.sort(values)
+        else:
+            order = np.argsort(values)
+            values, weights = values[order], weights[order]
         first, last = self._middle()
         if not complete:
             weights = weights / weights.sum()

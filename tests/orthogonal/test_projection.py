@@ -124,7 +124,7 @@ def test_columns_that_hardly_matter_do_not_count_against_a_proof():
     assert_proves(project(rows @ turn.T), project(rows).objective)
 
 
-@pytest.mark.parametrize(("count", "width", "components"), [(2500, 2, 2), (400, 3, 2), (100, 3, 3)])
+@pytest.mark.parametrize(("count", "width", "components"), [(2100, 2, 2), (400, 3, 2), (100, 3, 3)])
 def test_several_components_in_three_columns_match_a_sweep(count, width, components):
     rows = tapered(count, width)
     fit = project(rows, components=components)

@@ -151,6 +151,7 @@ def _regress(search: Search[Orbit], model: Alignment, budget: Budget) -> None:
 def _relax(search: Search[Orbit], sample: Instance, summable: bool) -> None:
     """The convex hull's optimum is a lower bound, and the point nearest to it one more start."""
     model, budget = search.model, search.budget.share(0.7)
+    run = search.run if summable else replace(search.run, clustering=create("clustering", "none"))
     relaxed = model.coefficients(search.point)
 
     def solve(aggregate: Aggregate, start: HostArray) -> Solution:
@@ -158,15 +159,15 @@ def _relax(search: Search[Orbit], sample: Instance, summable: bool) -> None:
         if not budget.affords(20 * splitting.step_work(instance)):
             return Solution(None)
         budget.spend(_round_work(search))
-        share = budget if search.whole else budget.share(0.3)
+        share = budget if len(aggregate.weights) == run.rows.count else budget.share(0.3)
         point, bound = splitting.relax(instance, start, search.ledger.allowance / 2, share)
         return Solution(point, gap=max(0.0, float(np.abs(instance.residuals(point)).sum()) - bound))
 
     if not search.whole:
         relaxed = splitting.relax(sample, relaxed, 1e-4 * sample.value(search.point), budget.share(0.3))[0]
         bound_at(search, relaxed)
-    if summable and budget:
-        outcome = _loop(search.run, Hull(orbit=model), relaxed, solve)
+    if budget and (summable or run.rows.count * model.width <= _GATHERED / 4):
+        outcome = _loop(run, Hull(orbit=model), relaxed, solve)
         relaxed = relaxed if outcome.point is None else outcome.point
         search.step(outcome.bound, outcome.clusters)
     if search.budget:

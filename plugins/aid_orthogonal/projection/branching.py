@@ -69,9 +69,10 @@ class ConeSearch:
     def run(self) -> None:
         search, rows = self.search, self.search.run.rows
         everything = Unsettled(search.block if search.whole else rows, np.zeros(len(self.basis)))
-        cells = self._cells() if self.aggregate and rows.count >= _GRID_ROWS and self.size > 1 else None
-        if cells is not None:
-            self._resume(self._on_cells(cells, everything), everything)
+        gridded = self.aggregate and rows.count >= _GRID_ROWS and self.size > 1
+        cones = self._sift(everything) if gridded else None
+        if cones is not None:
+            self._resume(cones, everything)
         else:
             self._refine(Cones.hemisphere(self.size, partial(self._evaluate, everything)), everything)
         while self.waiting and self.budget:
@@ -81,18 +82,25 @@ class ConeSearch:
         if self.home is not None and search.ledger.limit is None:
             self._polish(self.home)
 
-    def _cells(self) -> Cells | None:
-        """The grid's error, about (zoom/steps)², must stay below what the other axes lose to the first."""
+    def _sift(self, everything: Unsettled) -> Cones | None:
+        """The cones that a grid cannot rule out, unless no grid would be fine enough."""
         rows, spreads = self.search.run.rows, np.abs(self.search.sample.features @ self.basis).sum(axis=0)
         margin = max(0.0, 1 - spreads[1:].max() / max(spreads[0], TINY))
         finer = 1 if margin > 0.1 and self.size <= 4 else 6
         labels = min(finer * rows.count / _ROWS_PER_LABEL, _MOST_LABELS)
         grid = Grid.of(self.size, min(finer * rows.count / _ROWS_PER_CELL, labels), labels)
-        zoom = float(np.clip(grid.steps * math.sqrt(2 * margin), 1.0, 8.0))
-        return Cells.of(rows, self.basis, grid, zoom) if grid.steps > 1 else None
+        if grid.steps <= 1:
+            return None
+        # The grid's error, about (zoom/steps)², must stay below what the other axes lose to the first.
+        zoom = min(grid.steps * math.sqrt(margin), 8.0)
+        if zoom > 1.5:
+            cones = self._on_cells(Cells.of(rows, self.basis, grid, zoom), everything, _PARKING[:1])
+            if not len(cones) or not self.budget or self._collapsing(cones, everything) is not None:
+                return cones
+        return self._on_cells(Cells.of(rows, self.basis, grid), everything, _PARKING)
 
-    def _on_cells(self, cells: Cells, rows: Unsettled) -> Cones:
-        """The cones that the grid cannot rule out: coarse ones if they are close enough to collapse rows."""
+    def _on_cells(self, cells: Cells, rows: Unsettled, parkings: tuple[float, ...]) -> Cones:
+        """The search on cells. It stops at coarse cones if they lie close enough to collapse the rows."""
 
         def evaluate(directions: HostArray) -> HostArray:
             self.budget.spend(len(directions) * cells.work)
@@ -101,7 +109,7 @@ class ConeSearch:
         cones, sums = Cones.hemisphere(self.size, evaluate), cells.sums.T
         reserve = 0.6 * self.budget.left
         self._climb(sums, self.basis.T @ self.search.point)
-        for parking in _PARKING:
+        for parking in parkings:
             parked: list[Cones] = []
             while len(cones) and self.budget.affords(reserve):
                 highest = cones.vertices[cones.values.argmax(), :, None]
