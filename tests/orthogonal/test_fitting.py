@@ -154,6 +154,14 @@ def test_the_fit_stays_when_a_target_moves_further_out(intercept):
     assert fits[1].coefficients == pytest.approx(fits[0].coefficients, abs=1e-6)
 
 
+@pytest.mark.parametrize(("seed", "count"), [(0, 1), (1, 3), (2, 30), (3, 30)])
+def test_points_on_one_line_are_proved_with_little_work(seed, count):
+    points, targets = table("plain", count, 1, seed) * [[1.0, -2.0, 0.5]], table("plain", count, 3, seed + 5)
+    options = {"intercept": seed == 3, "rotation_only": seed == 2}
+    fit = aidcore.fit("procrustes", 3 * points, targets, solver=BRIEF, **options).fits[0]
+    assert_proves(fit, swept_alignment(3 * points, targets, **options))
+
+
 def test_rotation_only_refuses_a_reflection_that_would_fit():
     points = table("plain", 20, 3, seed=0)
     assert aidcore.fit("procrustes", points, -points).coefficients == pytest.approx(-np.eye(3), abs=1e-12)

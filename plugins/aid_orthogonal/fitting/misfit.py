@@ -10,7 +10,7 @@ from aid_orthogonal.budget import Budget
 from aid_orthogonal.caps import Landscape, Planes, search_caps
 from aid_orthogonal.fitting.instance import Instance
 from aid_orthogonal.fitting.newton import polish
-from aid_orthogonal.linalg import signs
+from aid_orthogonal.linalg import lengths, principal_axes, signs
 from aid_orthogonal.models import Alignment
 from aidcore.plugin import HostArray, Solution
 
@@ -25,10 +25,30 @@ def minimise(
     gap = max(gap, instance.rounding)
     bound = misfit.settle(start, 0.02)
     if misfit.best - bound > gap and (charts := instance.model.charts()):
-        bound = max(
-            bound, search_caps(charts, misfit, gap, budget, lambda low: report(instance.absolute(low)))
+        charts, slack = _for_a_line(instance, charts[0], gap) or (charts, 0.0)
+        lowest = search_caps(
+            charts, misfit, gap - slack, budget, lambda low: report(instance.absolute(low - slack))
         )
+        bound = max(bound, lowest - slack)
     return Solution(misfit.point, gap=max(0.0, misfit.best - bound))
+
+
+def _for_a_line(instance: Instance, rotations: HostArray, gap: float) -> tuple[list[HostArray], float] | None:
+    """A smaller chart for points on one line in space, and the most that using it can miss.
+
+    Turning about that line changes nothing, so whole circles would be optimal, which caps cover slowly.
+    Rotations about the axes across the line already carry it everywhere.
+    """
+    model, points = instance.model, instance.features[:, instance.model.slopes]
+    if not isinstance(model, Alignment) or model.width != 3:
+        return None
+    across = principal_axes(points, 3)[:, 1:]
+    slack = 2 * 3**0.5 * float(lengths(points @ across).sum())
+    if slack > gap / 2:
+        return None
+    basis = np.zeros((4, 3))
+    basis[0, 0], basis[1:, 1:] = 1.0, across[::-1]  # a quaternion's entries are w, z, y, x
+    return [np.einsum("ai,bj,abkl->ijkl", basis, basis, rotations)], slack
 
 
 class Misfit(Landscape):
