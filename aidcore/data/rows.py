@@ -17,6 +17,7 @@ import numpy as np
 
 from aidcore.backend.arrays import Array, HostArray, to_host
 from aidcore.data.block import Block, join
+from aidcore.errors import DataError
 
 Annotation = NewType("Annotation", object)
 """An array with an entry for each row, such as labels. It stays where the rows are."""
@@ -168,7 +169,11 @@ def _weight(block: Block) -> Array:
 
 
 def _gram(block: Block) -> Array:
-    return block.features.gram(block.weights)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = block.features.gram(block.weights)
+    if not block.xp.all(block.xp.isfinite(gram)):
+        raise DataError("A column holds values beyond 1e150, too large to square. Change its units, or drop them.")
+    return gram
 
 
 def _factors(block: Block) -> Iterable[tuple[Array, int]]:

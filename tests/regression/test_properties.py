@@ -53,7 +53,7 @@ def test_order_and_units_do_not_change_the_quality(seed, feature_power, target_p
 
 
 @seeded(30)
-@given(seeds, st.integers(3, 30), st.sampled_from(["regression", "subset", "sphere"]))
+@given(seeds, st.integers(3, 30) | st.integers(3, 300), st.sampled_from(["regression", "subset", "sphere"]))
 def test_moving_an_outlier_further_out_changes_nothing(seed, power, problem):
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(501, 4))

@@ -171,6 +171,17 @@ def test_each_of_many_quantiles_is_its_own_optimum():
         assert_optimal(fit, reference.with_ones(features), target, quantile=level)
 
 
+def test_a_fit_of_zero_is_exactly_zero():
+    features, target = noisy()
+    assert not aidcore.fit("regression", features, target > 6).coefficients.any()
+
+
+def test_features_too_large_to_square_are_refused():
+    features, target = noisy()
+    with pytest.raises(aidcore.DataError, match="too large"):
+        aidcore.fit("regression", 1e170 * features, target)
+
+
 def test_nothing_to_fit_is_refused():
     with pytest.raises(aidcore.SpecError, match="nothing to fit"):
         aidcore.fit("regression", np.empty((5, 0)), np.arange(5), intercept=False)

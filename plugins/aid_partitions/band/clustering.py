@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
 from pydantic import Field
 
 from aid_partitions.band import passes
-from aid_partitions.band.steering import Steering
+from aid_partitions.band.descent import Descent, distinct_scores
+from aid_partitions.band.terrain import Terrain
 from aid_partitions.none import all_alone
-from aidcore.plugin import Clustering, HostArray, Labelling, LinearModel, Model, Rows, Run
+from aidcore.plugin import Clustering, HostArray, Labelling, LinearModel, Model, Run
 
 
 class BandClustering(Clustering):
@@ -35,19 +37,42 @@ class BandClustering(Clustering):
             nothing = passes.Band(passes.Sway(None), np.zeros(len(model.names)), -1.0, np.inf)
             return Labelling(partial(passes.label, nothing, None), 2)
         with np.errstate(all="ignore"):  # a step that overflows is dropped
-            steering = Steering(run, model)
-            position = steering.approach(start, max(1, int(0.6 * size)))
-        reach = max(position.reach(size), 1.3 * position.window)
-        band = passes.Band(steering.sway, position.x, reach, steering.rare(1 / 12))
-        edges = _edges(position.rows, band, size) if position.within(reach) > 2 * size else None
+            descent = _approach(Terrain(run, model), start, 0.6 * size)
+            if descent.lost:
+                descent = _approach(Terrain(run, model, surveyed=True), start, 0.6 * size)
+        terrain = descent.terrain
+        if descent.repeats:
+            reach, scores = descent.repeats
+        else:
+            reach, scores = max(descent.reach(size), 1.3 * descent.window), None
+        band = passes.Band(terrain.sway, descent.x, reach, terrain.rare(1 / 12))
+        if scores is None and descent.within(reach) > 3 * size:
+            # Ties crowd the band. Rows with like scores have like duals, so they can share a cluster.
+            scores = distinct_scores(descent.rows, band, 2 * size)[0]
+            scores = scores[:: 1 + len(scores) // (2 * size)]
+        edges = None if scores is None else (scores[:-1] + scores[1:]) / 2
         count = 2 if edges is None else 3 + len(edges)
-        point = position.x[:, None]
-        return Labelling(partial(passes.label, band, edges), count, model.snap(point))
+        return Labelling(partial(passes.label, band, edges), count, model.snap(descent.x[:, None]))
 
 
-def _edges(rows: Rows, band: passes.Band, size: int) -> HostArray:
-    """Ties crowd the band. Rows with like scores have like duals, so they share a cluster, as repeats do."""
-    scores = np.sort(np.concatenate(rows.reduce(partial(passes.distinct_scores, band, 2 * size))))
-    apart = np.flatnonzero(np.diff(scores) > 1e-7 * band.reach)
-    edges = (scores[apart] + scores[apart + 1]) / 2
-    return np.asarray(edges[:: 1 + len(edges) // (2 * size)])
+def _approach(terrain: Terrain, start: HostArray | None, count: float) -> Descent:
+    """Descend on ever larger samples, and last on all rows to a window of `count` rows."""
+    rows, width = terrain.run.rows, terrain.width
+    least = max(1000, 10 * width, 3 * width / terrain.tail)
+    # This size balances the work on a sample against the rows that it leaves undecided in the next.
+    sizes = [rows.count]
+    while (size := int(max(least, 1.5 * (width * sizes[0] ** 2) ** (1 / 3)))) < sizes[0] / 3:
+        sizes.insert(0, size)
+    x, fitted_to = terrain.first_point(start), None
+    for size in sizes[:-1]:
+        sample = rows.sample(size, terrain.run.seed + 1)
+        if terrain.sway.projections is not None:
+            sample = sample.select(terrain.sway.attach)[0]
+        descent = Descent(terrain, sample, x, fitted_to)
+        descent.run(max(min(3 * math.sqrt(width * size), terrain.tail * size), 3 * width), final=False)
+        if descent.lost and not terrain.surveyed:
+            return descent
+        x, fitted_to = descent.x, size
+    descent = Descent(terrain, rows, x, fitted_to)
+    descent.run(count, final=True)
+    return descent

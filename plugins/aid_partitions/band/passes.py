@@ -1,7 +1,7 @@
 """The block code of the band.
 
-A row's *score* is its residual over its *sway*: how much its prediction moves, relative to a typical row's,
-when the coefficients err. Rows of a rare level sway most, so they count as near from further away.
+A row's *score* is its residual over its *sway*, which is its leverage relative to the average. Measured
+by score, a window around the fit holds about as many rows of a rare level as of a common one.
 """
 
 from __future__ import annotations
@@ -9,24 +9,22 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from aidcore.plugin import ALONE, Array, Block, HostArray
+from aidcore.plugin import ALONE, Array, Block, HostArray, Loss
 
-_LEAST_SWAY = 0.5
-_SWAYING = 2.5
+LEAST_SWAY = 0.25
+import os
+_SWAYING = float(os.environ.get("SW", 6.0))
+_OUT = float(os.environ.get("OUT", 0.1))
 
 
 @dataclass(frozen=True, eq=False)
 class Sway:
-    """Estimates sway from a few random projections, and carries it as a second target."""
+    """Estimates sway from a few random projections. Selected rows carry theirs as a second target."""
 
     projections: HostArray | None
     """None if all rows sway about alike."""
-
-    def attach(self, block: Block) -> Block:
-        sway = self.of(block)
-        if sway is None or block.targets is None or block.targets.shape[1] == 2:
-            return block
-        return replace(block, targets=block.xp.stack([block.targets[:, 0], sway]).T)
+    greatest: float = 1.0
+    """The sway of a row that alone decides some direction."""
 
     def of(self, block: Block) -> Array | None:
         if self.projections is None or block.targets is None:
@@ -35,8 +33,10 @@ class Sway:
             return block.targets[:, 1]
         xp, projected = block.xp, block.features @ self.projections
         projected *= projected
-        squares = projected @ xp.ones(projected.shape[1], dtype=xp.float64, device=block.device)
-        return xp.sqrt(squares + _LEAST_SWAY**2)
+        return projected @ xp.ones(projected.shape[1], dtype=xp.float64, device=block.device) + LEAST_SWAY
+
+    def attach(self, block: Block) -> tuple[Block, None]:
+        return _carrying(block, self.of(block)), None
 
     def scores(self, block: Block, x: HostArray) -> tuple[Array, Array | None]:
         assert block.targets is not None
@@ -60,66 +60,68 @@ class Band:
         return (near if sway is None else near | (sway > self.rare)), scores, sway
 
 
-def narrow(band: Band, above: float, below: float, block: Block) -> tuple[Block, Array]:
+def narrow(band: Band, loss: Loss, block: Block) -> tuple[Block, Array]:
     """The rows in the band, and the pull on the fit of the others, whose signs are taken as settled."""
     xp = block.xp
     near, scores, sway = band.members(block)
     positions = xp.nonzero(near)[0]
-    slopes = xp.astype(scores > band.reach, xp.float64)
-    slopes *= above + below
-    slopes -= below
-    slopes *= xp.astype(~near, xp.float64)
-    kept = block.take(positions)
-    if sway is not None and kept.targets is not None:
-        kept = replace(kept, targets=xp.stack([kept.targets[:, 0], xp.take(sway, positions)]).T)
+    slopes = xp.astype(scores > 0, xp.float64)
+    slopes *= loss.above + loss.below
+    slopes -= loss.below
+    slopes[near] = 0.0
+    kept = _carrying(block.take(positions), None if sway is None else xp.take(sway, positions))
     return kept, block.features.weighted_sum(block.weigh(slopes))
 
 
-def slope_and_curvature(
-    sway: Sway, x: HostArray, window: float, above: float, below: float, stride: int, thin: int, block: Block
+def derivatives(
+    sway: Sway, x: HostArray, window: float, loss: Loss, stride: int, thin: int, block: Block
 ) -> tuple[Any, ...]:
-    """Derivatives of the loss with its kink rounded off over scores within ±window.
+    """The loss with its kink rounded off over the scores within ±window.
 
-    Returns the pull of all rows (the negative gradient), the part of it due to the rounding, the
-    curvature, the number of rows in the window, and every `stride`-th score. The curvature is estimated
-    from every `thin`-th row in the window.
+    Returns its value (roughly), the pull of all rows (the negative gradient), the part of the pull that
+    is due to the rounding, the curvature, the number of rows in the window, and every `stride`-th score.
+    The curvature is estimated from every `thin`-th row in the window.
     """
-    xp, kink = block.xp, (above + below) / 2
+    xp, kink = block.xp, (loss.above + loss.below) / 2
     scores, sways = sway.scores(block, x)
     slopes = xp.clip(scores, -window, window)
     inside = slopes == scores
     slopes *= kink / window
-    if above != below:
-        slopes += (above - below) / 2
-    pull = block.features.weighted_sum(block.weigh(slopes))
+    if loss.above != loss.below:
+        slopes += (loss.above - loss.below) / 2
+    slopes = block.weigh(slopes)
+    value = slopes @ (scores if sways is None else scores * sways)
+    pull = block.features.weighted_sum(slopes)
+    sampled = xp.abs(scores[min(-block.start % stride, block.count - 1) :: stride])
 
-    positions = xp.nonzero(inside)[0]
-    count = positions.shape[0]
-    if sways is not None:  # few rows speak for a rare direction: none is passed over, even outside the window
-        swaying = sways > _SWAYING
-        common = xp.nonzero(inside & ~swaying)[0][::thin]
-        positions = xp.concat([common, xp.nonzero(swaying)[0]])
-    else:
-        common = positions = positions[::thin]
-    rows, near = block.take(positions), xp.take(scores, positions)
-    stands_for = xp.where(xp.arange(rows.count, device=block.device) < common.shape[0], kink * thin, kink)
-    stands_for = rows.weigh(xp.astype(stands_for, xp.float64))
-    curvatures = stands_for / window
-    rounding = rows.features.weighted_sum(xp.where(xp.abs(near) <= window, curvatures * near, 0.0))
-    if sways is not None:
-        sizes = xp.clip(xp.abs(near), window, None)
-        curvatures = xp.where(sizes > window, 0.3 * stands_for / sizes, curvatures) / xp.take(
-            sways, positions
-        )
-    sampled = xp.abs(scores[min(-block.start % stride, block.count) :: stride])
-    return pull, rounding, rows.features.gram(curvatures), count, [sampled]
+    if sways is None:
+        positions = xp.nonzero(inside)[0]
+        rows, near = block.take(positions[::thin]), xp.take(scores, positions[::thin])
+        curvatures = rows.weigh(xp.full(rows.count, kink * thin / window, device=block.device, dtype=xp.float64))
+        rounding = rows.features.weighted_sum(curvatures * near)
+        return value, pull, rounding, rows.features.gram(curvatures), positions.shape[0], [sampled]
+
+    # Few rows speak for a rare direction, so none of them is passed over. Even outside the window they
+    # curve the model a little, which keeps a step in that direction to the size of their residuals.
+    swaying = sways > _SWAYING
+    positions = xp.concat([xp.nonzero(inside & ~swaying)[0][::thin], xp.nonzero(swaying)[0]])
+    rows, near, sways = block.take(positions), xp.take(scores, positions), xp.take(sways, positions)
+    sizes = xp.abs(near)
+    curvatures = rows.weigh(kink / xp.clip(sizes, window, None))
+    if thin > 1:
+        curvatures = xp.where(sways > _SWAYING, curvatures, thin * curvatures)
+    rounding = rows.features.weighted_sum(xp.where(sizes > window, 0.0, curvatures * near))
+    curvatures = xp.where(sizes > window, xp.clip(sways * (2 / sway.greatest), _OUT, 1.0) * curvatures, curvatures) / sways
+    return value, pull, rounding, rows.features.gram(curvatures), xp.count_nonzero(inside), [sampled]
 
 
-def distinct_scores(band: Band, most: int, block: Block) -> list[Array]:
-    """At most about `most` of the different scores in the band, evenly spread."""
+def distinct_scores(band: Band, most: int, block: Block) -> tuple[list[Array], int]:
+    """The different scores in the band, thinned evenly to `most`; and whether they had to be."""
     near, scores, _ = band.members(block)
-    distinct = block.xp.sort(block.xp.unique_values(scores[near]))
-    return [distinct[:: 1 + distinct.shape[0] // most]]
+    scores = block.xp.sort(scores[near], stable=False)
+    if scores.shape[0] > 1:
+        scores = block.xp.concat([scores[:1], scores[1:][scores[1:] - scores[:-1] > 1e-8 * band.reach]])
+    return [scores[:: 1 + scores.shape[0] // most]], int(scores.shape[0] >= most)
 
 
 def label(band: Band, edges: HostArray | None, block: Block) -> Array:
@@ -130,10 +132,17 @@ def label(band: Band, edges: HostArray | None, block: Block) -> Array:
     if edges is None:
         labels[near] = ALONE
         return labels
-    # Spread the band's labels back over the block, since the array API cannot assign by position.
-    bins = xp.astype(xp.searchsorted(block.asarray(edges), scores[near]), xp.int32) + 2
-    bins = xp.concat([xp.zeros(1, dtype=xp.int32, device=block.device), bins])
-    labels = xp.where(near, xp.take(bins, xp.cumulative_sum(xp.astype(near, xp.int32))), labels)
+    labels[near] = xp.astype(xp.searchsorted(block.asarray(edges), scores[near]), xp.int32) + 2
     if sway is not None:
         labels[sway > band.rare] = ALONE
     return labels
+
+
+def gram(block: Block) -> Array:
+    return block.features.gram(block.weights)
+
+
+def _carrying(block: Block, sway: Array | None) -> Block:
+    if sway is None or block.targets is None:
+        return block
+    return replace(block, targets=block.xp.stack([block.targets[:, 0], sway], axis=1))

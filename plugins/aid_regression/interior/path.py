@@ -17,6 +17,7 @@ from aid_regression.interior.program import Program
 from aidcore.plugin import HostArray
 
 _SIDES = np.array([[-1.0], [1.0]])  # how s and t change with d
+_FARTHEST = 1e50  # times μ: a row further off is treated as this far, lest its square overflow
 _TO_BOUNDARY = 0.9995
 
 
@@ -71,7 +72,7 @@ class Path:
             residuals = program.residuals(x)
             self.cone = Cone(program.ball * x, program.ball[:, None] * program.basis, self.mu)
         self.origin, self.step = x, np.zeros(program.basis.shape[1])
-        pull = np.abs(residuals) * self.widths / self.mu
+        pull = np.minimum(np.abs(residuals) / self.mu * self.widths, _FARTHEST)
         near = 2 * self.widths / (2 + pull + np.hypot(pull, 2))
         self.slacks = np.where(residuals > 0, [near, self.widths - near], [self.widths - near, near])
         self.parts = self.mu / self.slacks
@@ -121,7 +122,7 @@ class Path:
 
     def certificate(self) -> Certificate | None:
         """The present point, with the dual repaired to feasibility. None if it cannot be."""
-        program, slacks = self.program, self.slacks
+        program, slacks = self.program, np.where(self.slacks < 1e-30 * self.widths, 0.0, self.slacks)
         size = np.abs(duals(program, slacks)).sum() + 1e-3 * self.widths[: program.limits.start].sum()
         # Each dual takes a share of the repair in step with its room; the ball's has room all round.
         room = np.minimum(slacks.min(axis=0), size)

@@ -141,7 +141,7 @@ def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate 
             try_vertex_at = path.mu / 10
             # Residuals that will vanish are now about μ, and the others stay put: `reach` lies between.
             sizes = (path.parts[0] + path.parts[1])[data]
-            reach = max(middle(sizes), math.sqrt(path.mu * first_mu) / path.typical_width)
+            reach = max(middle(sizes), first_mu * math.sqrt(path.mu / first_mu) / path.typical_width)
             if vertex := finish(path, reach):
                 return vertex, _is_exact(program, vertex)
         objective = 0.5 * float(path.widths[data] @ np.minimum(path.parts[0] + path.parts[1], far)[data])

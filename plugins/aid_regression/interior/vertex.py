@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def finish(path: Path, reach: float) -> Certificate | None:
         x = x + program.basis @ lapack.dgetrs(*factors, targets - rows @ x)[0]
     if not np.isfinite(x).all() or (program.ball is not None and np.linalg.norm(program.ball * x) > 1):
         return None
+    x = _with_exact_zeros(rows, targets, x)
 
     residuals = program.residuals(x)
     zero = np.zeros(len(residuals), dtype=bool)
@@ -52,6 +54,17 @@ def finish(path: Path, reach: float) -> Certificate | None:
     if np.count_nonzero(zero) == width:
         rival = _along_level_edge(program, vertex, chosen, factors)
     return replace(vertex, rival=rival) if rival is not None and _is_level(program, vertex, rival) else vertex
+
+
+def _with_exact_zeros(rows: Any, targets: HostArray, x: HostArray) -> HostArray:
+    """x with 0 for the coefficients that are only rounding, if the vertex's equations then hold as well."""
+    sizes = abs(rows)
+    terms = np.abs(x) * sizes.sum(axis=0)
+    negligible = (terms <= 4 * _EPSILON * terms.max()) | (not targets.any())
+    if not negligible.any():
+        return x
+    tidy = np.where(negligible, 0.0, x)
+    return tidy if (np.abs(targets - rows @ tidy) <= 8 * _EPSILON * (sizes @ np.abs(tidy))).all() else x
 
 
 def _along_level_edge(
