@@ -19,7 +19,7 @@ _GPU_MEMORY = (2, 10, 13, 14)  # DLPack's numbers for CUDA, ROCm, CUDA's managed
 
 def namespace(array: Array) -> Any:
     """The array-API namespace of `array`."""
-    if isinstance(array, np.ndarray | np.generic):
+    if type(array) is np.ndarray or isinstance(array, np.ndarray | np.generic):
         return np  # it follows the standard itself, and its compatibility wrapper is slow to import
     import array_api_compat as compat
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aidcore.backend.arrays import Array, HostArray, like, namespace
+from aidcore.backend.products import product, total
 from aidcore.backend.segments import segment_sum
 
 _EXPAND_UP_TO = 48  # columns; a narrower Gram matrix is quicker from BLAS than from counting codes
@@ -58,26 +59,33 @@ class Design:
         if self.order is not None:
             slopes = slopes[self.order]
         start = self.numbers.shape[1]
-        product = self.numbers @ like(slopes[:start], self.numbers)
+        result = product(self.numbers, like(slopes[:start], self.numbers))
         for codes, levels in zip(self.codes, self.levels, strict=True):
             effects = np.zeros((levels, *slopes.shape[1:]))
             effects[1:] = slopes[start : start + levels - 1]
-            product += self.xp.take(like(effects, product), codes, axis=0)
+            result += self.xp.take(like(effects, result), codes, axis=0)
             start += levels - 1
         if self.intercept:
-            product += like(coefficients[:1], product)
-        return product
+            result += like(coefficients[:1], result)
+        return result
 
     def weighted_sum(self, weights: Array) -> Array:
         """`weights @ matrix`, for a vector with an entry for each row or a stack of such vectors."""
+        parts = [product(weights, self.numbers)]
+        if not self.codes and not self.intercept:
+            return parts[0]
         xp = self.xp
-        parts = [weights @ self.numbers]
         for codes, levels in zip(self.codes, self.levels, strict=True):
             if weights.ndim == 1:
                 parts.append(segment_sum(weights, codes, levels)[1:])
             else:
                 parts.append(xp.stack([segment_sum(row, codes, levels)[1:] for row in xp.unstack(weights)]))
-        return self._assemble(parts, xp.sum(weights, axis=-1, keepdims=True) if self.intercept else None)
+        if not self.intercept:
+            return self._assemble(parts, None)
+        ones = (
+            xp.reshape(total(weights), (1,)) if weights.ndim == 1 else xp.sum(weights, axis=1, keepdims=True)
+        )
+        return self._assemble(parts, ones)
 
     def cluster_sums(self, labels: Array, count: int, weights: Array | None = None) -> Array:
         """The weighted sum of the rows with each label in 0 … count − 1."""
@@ -98,7 +106,7 @@ class Design:
             matrix = Design(self.numbers, self.codes, self.levels, self.order).dense()
             if weights is not None:
                 matrix = matrix * xp.sqrt(weights)[:, None]
-            gram = matrix.T @ matrix
+            gram = product(matrix.T, matrix)
             if not self.intercept:
                 return gram
             border = self.weighted_sum(self._ones() if weights is None else weights)

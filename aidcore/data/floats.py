@@ -111,7 +111,7 @@ def seems_finite(matrix: Array) -> bool:
             return math.isfinite(float(namespace(matrix).sum(matrix)))
         if matrix.flags.forc:
             flat = matrix.ravel("K")
-            return math.isfinite(flat @ flat)
+            return math.isfinite(np.dot(flat, flat))
         return math.isfinite((matrix @ np.ones(matrix.shape[1])).sum())
 
 

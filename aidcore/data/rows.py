@@ -9,8 +9,8 @@ must be pure, and must not hold a `Rows` or a `Run`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Any, NewType, TypeAlias
 
 import numpy as np
@@ -26,6 +26,9 @@ Task: TypeAlias = Callable[..., tuple[Any, Any]]
 """From a block and its share of some annotations, to what stays with the block and a summary."""
 
 Change: TypeAlias = Callable[[Block], Block]
+
+_ON_HOST = (np.ndarray, np.generic, int, float, str)
+_DRAWS = 2**13
 
 
 class Rows(ABC):
@@ -87,15 +90,21 @@ class Rows(ABC):
 
     @cached_property
     def gram(self) -> HostArray:
-        """The features' weighted Gram matrix: estimated from the pilot if that has enough rows in every
+        """The features' weighted Gram matrix: estimated from a sample if that has rows enough in every
         direction, and otherwise exact, at the price of a pass."""
         pilot = self.pilot
+        estimate: HostArray = _gram(pilot)
         if pilot.count == self.count:
-            return np.asarray(_gram(pilot))
-        if not pilot.features.codes or min(np.bincount(c, minlength=n).min() for c, n in _factors(pilot)) > 3:
-            estimate: HostArray = _gram(pilot)
-            if _largest_leverage(pilot, estimate) < max(0.15, 2.5 * len(estimate) / pilot.count):
-                return estimate * (self.count / pilot.count)
+            return estimate
+        if _least_pivot(estimate) > 1e-5 and _largest_leverage(pilot, estimate) < max(
+            0.15, 2.5 * len(estimate) / pilot.count
+        ):
+            return estimate * (self.count / pilot.count)
+        if self.count > 100 * pilot.count:
+            sample = self.sample(self.count // 10, 0)
+            estimate = np.asarray(sample.reduce(_gram))
+            if _least_pivot(estimate) > 1e-5:
+                return estimate * (self.count / sample.count)
         return np.asarray(self.reduce(_gram))
 
 
@@ -129,7 +138,7 @@ def combine(total: Any, summary: Any) -> Any:
 
 def bring_home(summary: Any) -> Any:
     """A summary with all its arrays on the host."""
-    if summary is None or isinstance(summary, np.ndarray | np.generic | int | float | str):
+    if summary is None or isinstance(summary, _ON_HOST):
         return summary
     if isinstance(summary, tuple | list):
         return type(summary)(bring_home(part) for part in summary)
@@ -140,7 +149,14 @@ def bring_home(summary: Any) -> Any:
 
 def _spread_positions(total: int, count: int, seed: int) -> HostArray:
     edges = np.arange(count + 1) * total // count
-    return edges[:-1] + (np.random.default_rng(seed).random(count) * np.diff(edges)).astype(np.int64)
+    draws = _draws(seed)[:count] if count <= _DRAWS else np.random.default_rng(seed).random(count)
+    return edges[:-1] + (draws * (edges[1:] - edges[:-1])).astype(np.int64)
+
+
+@lru_cache(maxsize=4)
+def _draws(seed: int) -> HostArray:
+    """Kept, because seeding a generator takes a good part of a small fit's time."""
+    return np.random.default_rng(seed).random(_DRAWS)
 
 
 def _summary_only(summarise: Callable[..., Any], block: Block, *annotations: Array) -> tuple[None, Any]:
@@ -172,23 +188,26 @@ def _gram(block: Block) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         gram = block.features.gram(block.weights)
     if not block.xp.all(block.xp.isfinite(gram)):
-        raise DataError("A column holds values beyond 1e150, too large to square. Change its units, or drop them.")
+        raise DataError(
+            "A column holds values beyond 1e150, too large to square. Change its units, or drop them."
+        )
     return gram
 
 
-def _factors(block: Block) -> Iterable[tuple[Array, int]]:
-    return zip(block.features.codes, block.features.levels, strict=True)
+def _least_pivot(gram: HostArray) -> float:
+    """The least share of any column's length that earlier columns leave unexplained."""
+    scales = np.sqrt(gram.diagonal())
+    try:
+        return (
+            float(np.linalg.cholesky(gram / scales / scales[:, None]).diagonal().min(initial=1.0))
+            if scales.all()
+            else 0.0
+        )
+    except np.linalg.LinAlgError:
+        return 0.0
 
 
 def _largest_leverage(block: Block, gram: HostArray) -> float:
-    scales = np.sqrt(np.diag(gram))
-    if not scales.all():
-        return 1.0
-    try:
-        factor = np.linalg.cholesky(gram / scales / scales[:, None])
-    except np.linalg.LinAlgError:
-        return 1.0
-    if np.diag(factor).min(initial=1.0) < 1e-6:
-        return 1.0
-    whitened = block.features @ (np.linalg.inv(factor) / scales).T
-    return float(block.weigh(np.einsum("ij,ij->i", whitened, whitened)).max())
+    scales = np.sqrt(gram.diagonal())
+    inverse = np.linalg.inv(gram / scales / scales[:, None]) / scales / scales[:, None]
+    return float(block.weigh(np.einsum("ij,ij->i", block.features @ inverse, block.features.dense())).max())

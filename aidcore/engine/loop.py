@@ -38,7 +38,6 @@ def optimize(
     loop = _Loop(run, model, ledger, start)
     if bound is not None:
         ledger.prove(bound)
-    tied = False
     with ledger:
         partition = partition or loop.cluster()
         while True:
@@ -53,9 +52,8 @@ def optimize(
                 partition = loop.split(disagreement)
             elif not loop.tighten(solution):
                 break
-        tied = ledger.proved and loop.is_tied(partition, solution)
     loop.keep_start()
-    return replace(ledger.outcome(), tied=tied, partition=partition)
+    return replace(ledger.outcome(), tied=loop.tied and ledger.proved, partition=partition)
 
 
 class _Loop:
@@ -64,7 +62,7 @@ class _Loop:
     def __init__(self, run: Run, model: Model, ledger: Ledger, start: HostArray | None) -> None:
         self.run, self.model, self.ledger, self.start = run, model, ledger, start
         self.accuracy = 0
-        self.start_measured = False
+        self.start_measured = self.tied = False
 
     def cluster(self) -> Partition:
         with blame(self.run.clustering):
@@ -100,8 +98,9 @@ class _Loop:
             if bounds and solution.bound is not None:
                 self._prove(solution.bound)
             return None
-        measurement, dissent = measure_clusters(self.run.rows, model, point, partition)
-        ledger.offer(point, measurement)
+        measurement, dissent = measure_clusters(self.run.rows, model, point, partition, solution.rival)
+        if ledger.offer(point, measurement):
+            self.tied = solution.rival is not None and dissent.rival_holds
         self._check_bound()
         if bounds and (solution.gap is not None or solution.bound is not None):
             self._prove(self._bound(partition, solution, point, measurement, dissent))
@@ -147,23 +146,13 @@ class _Loop:
             and self.accuracy < len(_ACCURACIES)
         )
 
-    def is_tied(self, partition: Partition, solution: Solution) -> bool:
-        """Whether the solver's rival optimum, or a point on the way to it, is as good on all rows."""
-        best, point, rival = self.ledger.best, solution.point, solution.rival
-        if best is None or point is None or rival is None or point is not self.ledger.point:
-            return False
-        if partition.clusters == self.run.rows.count:
-            return True
-        nearby = measure(self.run.rows, self.model, point + (rival - point) / 8)
-        return nearby.objective - best.objective <= best.rounding
-
     def keep_start(self) -> None:
         """Measure the guess, but only once it is needed: most loops end in their first round."""
         if self.start is None or self.start_measured or self.ledger.proved:
             return
         self.start_measured = True
         if self.model.contains(self.start):
-            self.ledger.offer(self.start, measure(self.run.rows, self.model, self.start))
+            self.tied &= not self.ledger.offer(self.start, measure(self.run.rows, self.model, self.start))
             self._check_bound()
 
     def _anchor(self) -> HostArray | None:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from aidcore.backend.arrays import Array, HostArray
+from aidcore.backend.products import total
 from aidcore.backend.segments import segment_sum
 from aidcore.data.block import Block
 from aidcore.data.rows import Rows
 from aidcore.engine.model import Loss, Model
-from aidcore.engine.partition import Partition
+from aidcore.engine.partition import ALONE, Partition
 from aidcore.engine.wide import Wide
 
 ROUNDING = 32 * float(np.finfo(np.float64).eps)
@@ -52,6 +53,8 @@ class Dissent:
     """The same over all labels, rounding included: the objective less the aggregate's."""
     rows: int
     """How many rows have a part in `shares`."""
+    rival_holds: bool
+    """Whether a short step towards the rival point would leave every sign as it is."""
 
 
 def measure(rows: Rows, model: Model, point: HostArray) -> Measurement:
@@ -60,18 +63,29 @@ def measure(rows: Rows, model: Model, point: HostArray) -> Measurement:
 
 
 def measure_clusters(
-    rows: Rows, model: Model, point: HostArray, partition: Partition
+    rows: Rows, model: Model, point: HostArray, partition: Partition, rival: HostArray | None = None
 ) -> tuple[Measurement, Dissent]:
     """The objective at `point` and each cluster's dissent, in one pass."""
     signs = partition.signs(model.coefficients(point))
-    measurement, (shares, total, count) = _measure(rows, model, point, (partition, signs))
+    other = None if rival is None else model.coefficients(rival)
+    sides = _Sides(signs, other, None if other is None else partition.signs(other))
+    measurement, found = _measure(rows, model, point, (partition, sides))
+    shares, dissent, count, torn = found or (np.zeros(len(signs)), 0.0, 0, 0)
     kink = model.loss.above + model.loss.below
-    shares = np.zeros(len(signs)) if shares is None else kink * shares
-    return measurement, Dissent(signs, shares, kink * float(total), int(count))
+    return measurement, Dissent(signs, kink * shares, kink * float(dissent), int(count), not (torn or count))
+
+
+@dataclass(frozen=True, eq=False)
+class _Sides:
+    """The signs of the clusters' summed residuals, at the point and at a rival's coefficients."""
+
+    signs: HostArray
+    rival: HostArray | None
+    rival_signs: HostArray | None
 
 
 def _measure(
-    rows: Rows, model: Model, point: HostArray, clusters: tuple[Partition, HostArray] | None
+    rows: Rows, model: Model, point: HostArray, clusters: tuple[Partition, _Sides] | None
 ) -> tuple[Measurement, Any]:
     coefficients, pilot, loss = model.coefficients(point), rows.pilot, model.loss
     # Terms that cancel leave their rounding behind in a small residual.
@@ -79,14 +93,15 @@ def _measure(
     terms = _typical(absolute @ np.abs(coefficients))
     far = np.inf if pilot.targets is None else _FAR * _typical(np.abs(pilot.targets))
     task = partial(_measure_block, coefficients, loss, far, terms)
-    if clusters is None or not len(clusters[1]):
+    if clusters is None or not len(clusters[1].signs):
         near, distant, size, predicted, dissent = rows.reduce(task)
     else:
-        signs = np.vstack([np.zeros_like(clusters[1][:1]), clusters[1]])  # a row alone never dissents
-        near, distant, size, predicted, dissent = rows.reduce(partial(task, signs=signs), clusters[0].labels)
+        near, distant, size, predicted, dissent = rows.reduce(
+            partial(task, sides=clusters[1]), clusters[0].labels
+        )
 
     penalty = model.penalty(point)
-    objective = Wide(near + penalty, distant)
+    objective = Wide(near + penalty, distant) if distant else float(near + penalty)
     entries, slope = rows.weight * coefficients.shape[1], max(loss.above, loss.below)
     scale = min(float(objective), float(size) + penalty)
     if typical := _typical(np.abs(pilot.residuals(coefficients)), above=_ON_THE_FIT * terms):
@@ -119,13 +134,13 @@ def _measure_block(
     terms: float,
     block: Block,
     labels: Array | None = None,
-    signs: HostArray | None = None,
+    sides: _Sides | None = None,
 ) -> tuple[Any, ...]:
     xp = block.xp
     predictions = block.features @ coefficients
     residuals = -predictions if block.targets is None else block.targets - predictions
     losses = loss(residuals)
-    if block.targets is not None and xp.any(beyond := xp.abs(block.targets) > far):
+    if block.targets is not None and xp.count_nonzero(beyond := xp.abs(block.targets) > far):
         # A far target adds the same huge amount at every point. Summed apart, it hides no digits.
         beyond &= 2 * xp.abs(predictions) < xp.abs(block.targets)
         distant = xp.sum(block.weigh(xp.where(beyond, loss(block.targets), 0.0)))
@@ -133,22 +148,44 @@ def _measure_block(
         losses = block.weigh(xp.where(beyond, pull, losses))
         near, size = xp.sum(losses), xp.sum(xp.abs(losses))
     else:
-        near = size = xp.sum(block.weigh(losses))
+        near = size = total(losses, block.weights)
         distant = 0.0
-    sums = (near, distant, size, xp.sum(block.weigh(xp.abs(predictions))))
-    if labels is None or signs is None:
-        return *sums, (None, 0.0, 0)
+    predictions = xp.abs(predictions)
+    sums = (near, distant, size, total(predictions, block.weights))
+    if labels is None or sides is None:
+        return *sums, None
+    return *sums, _dissent(sides, terms, block, labels, residuals, predictions)
 
-    leaning = xp.take(block.asarray(signs), labels + 1, axis=0) * residuals
-    against = leaning < 0
-    positions = xp.nonzero(against[:, 0] if against.shape[1] == 1 else xp.any(against, axis=1))[0]
+
+def _dissent(
+    sides: _Sides, terms: float, block: Block, labels: Array, residuals: Array, magnitudes: Array
+) -> tuple[Any, ...] | None:
+    xp = block.xp
+    # Most rows lie well on their cluster's side, and need no second look.
+    if sides.signs.shape == (2, 1) and sides.signs[0, 0] < 0 < sides.signs[1, 0]:
+        suspect = ((residuals[:, 0] > 0) != (labels == 1)) & (labels != ALONE)
+    else:
+        suspect = xp.any(_leaning(sides.signs, block, labels, residuals) < 0, axis=1)
+    if sides.rival is not None:
+        suspect |= xp.any(xp.abs(residuals) <= ROUNDING * (magnitudes + terms), axis=1) & (labels != ALONE)
+    positions = xp.nonzero(suspect)[0]
     if positions.shape[0] == 0:
-        return *sums, (None, 0.0, 0)
-    sizes = xp.clip(-xp.take(leaning, positions, axis=0), 0.0, None)
-    noise = ROUNDING * (xp.abs(xp.take(predictions, positions, axis=0)) + terms)
+        return None
+    labels, residuals = xp.take(labels, positions), xp.take(residuals, positions, axis=0)
+    noise = ROUNDING * (xp.take(magnitudes, positions, axis=0) + terms)
+    sizes = xp.maximum(-_leaning(sides.signs, block, labels, residuals), xp.zeros_like(residuals))
     material, sizes = xp.sum(xp.where(sizes > noise, sizes, 0.0), axis=1), xp.sum(sizes, axis=1)
     if block.weights is not None:
         weights = xp.take(block.weights, positions)
         material, sizes = material * weights, sizes * weights
-    shares = segment_sum(material, xp.take(labels, positions), len(signs) - 1)
-    return *sums, (shares, xp.sum(sizes), xp.count_nonzero(material))
+    torn = 0
+    if sides.rival is not None and sides.rival_signs is not None:  # rows on the fit must leave it together
+        moved = block.take(positions).residuals(sides.rival)
+        torn = xp.count_nonzero(_leaning(sides.rival_signs, block, labels, moved) < -4 * noise)
+    return segment_sum(material, labels, len(sides.signs)), xp.sum(sizes), xp.count_nonzero(material), torn
+
+
+def _leaning(signs: HostArray, block: Block, labels: Array, residuals: Array) -> Array:
+    """Residuals that are negative where they dissent. A row alone never does."""
+    padded = np.concatenate([np.zeros((1, signs.shape[1])), signs])
+    return block.xp.take(block.asarray(padded), labels + 1, axis=0) * residuals

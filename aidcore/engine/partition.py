@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from aidcore.backend.arrays import Array, HostArray
+from aidcore.backend.products import product, total
 from aidcore.backend.segments import segment_sum
 from aidcore.data.block import Block, join
 from aidcore.data.rows import Annotation, Rows
@@ -17,6 +18,8 @@ from aidcore.engine.model import Model
 
 ALONE = -1
 """The label of a row that is a cluster by itself. Such a row is copied to the host, and stays alone."""
+
+_HEAVY = 2
 
 
 @dataclass(frozen=True)
@@ -100,60 +103,56 @@ def _label_and_sum(
         labels = xp.where(before == ALONE, before, labels)
         newly_alone = (labels == ALONE) & (before != ALONE)
     alone = block.take(xp.nonzero(newly_alone)[0])
-    invalid = xp.count_nonzero((labels < ALONE) | (labels >= count))
-    if invalid:
+    if block.count and (xp.min(labels) < ALONE or xp.max(labels) >= count):
         raise LabelError(f"gave labels outside 0 … {count - 1}")
-    return labels, ([alone], _sums(block, labels, count) if count else None)
-
-
-def _sums(block: Block, labels: Array, count: int) -> Array:
-    """For each label: its size, its weight, and the sums of its targets and features."""
-    xp = block.xp
     # Most rows often share two clusters. Products sum those, with no scatter and no contention.
-    heavy = min(count, 2)
-    member = xp.astype(
-        labels == xp.arange(heavy, dtype=labels.dtype, device=block.device)[:, None], xp.float64
-    )
-    sizes = xp.sum(member, axis=1, keepdims=True)
-    if block.weights is None:
-        parts = [sizes, sizes]
-    else:
-        member = member * block.weights
-        parts = [sizes, xp.sum(member, axis=1, keepdims=True)]
-    if block.targets is not None:
-        parts.append(member @ block.targets)
-    sums = xp.concat([*parts, block.features.weighted_sum(member)], axis=1)
-    if count == heavy:
-        return sums
+    heavy = [_heavy_sum(block, labels == label) if label < count else None for label in range(_HEAVY)]
+    if count <= _HEAVY:
+        return labels, ([alone], *heavy, None)
+    positions = xp.nonzero(labels >= _HEAVY)[0]
+    light = _light_sums(block.take(positions), xp.take(labels, positions) - _HEAVY, count - _HEAVY)
+    return labels, ([alone], *heavy, light)
 
-    positions = xp.nonzero(labels >= heavy)[0]
-    rest, labels, count = block.take(positions), xp.take(labels, positions) - heavy, count - heavy
-    ones = xp.ones((rest.count, 1), dtype=xp.float64, device=block.device)
-    columns = [ones, rest.weigh(ones)] + ([] if rest.targets is None else [rest.weigh(rest.targets)])
-    parts = [segment_sum(column, labels, count) for column in columns]
-    return xp.concat(
-        [sums, xp.concat([*parts, rest.features.cluster_sums(labels, count, rest.weights)], axis=1)]
+
+def _heavy_sum(block: Block, members: Array) -> tuple[Any, ...]:
+    """One cluster's size, weight, and sums of targets and features."""
+    xp = block.xp
+    weights, size = block.weigh(xp.astype(members, xp.float64)), xp.count_nonzero(members)
+    targets = None if block.targets is None else product(weights, block.targets)
+    return (
+        size,
+        size if block.weights is None else total(weights),
+        targets,
+        block.features.weighted_sum(weights),
     )
+
+
+def _light_sums(block: Block, labels: Array, count: int) -> tuple[Any, ...]:
+    """The same for many clusters."""
+    xp = block.xp
+    sizes = segment_sum(xp.ones(block.count, dtype=xp.float64, device=block.device), labels, count)
+    weights = sizes if block.weights is None else segment_sum(block.weights, labels, count)
+    targets = None if block.targets is None else segment_sum(block.weigh(block.targets), labels, count)
+    return sizes, weights, targets, block.features.cluster_sums(labels, count, block.weights)
 
 
 def _assemble(labels: Annotation, summary: Any, before: Partition | None) -> Partition:
-    blocks, sums = summary
-    alone = join(blocks)
-    first_feature = 2 + (0 if alone.targets is None else alone.targets.shape[1])
-    if sums is None:
-        sums = np.empty((0, first_feature + alone.features.width))
-    sizes = sums[:, 0].astype(np.int64)
-    sums = sums[sizes > 0]
-    features, targets, weights = [sums[:, first_feature:]], [sums[:, 2:first_feature]], [sums[:, 1]]
-    if before is not None:
-        earlier = slice(np.count_nonzero(before.sizes), None)
-        features.append(before.aggregate.features[earlier])
-        weights.append(before.aggregate.weights[earlier])
-        if before.aggregate.targets is not None:
-            targets.append(before.aggregate.targets[earlier])
-    features.append(alone.weigh(alone.features.dense()))
-    weights.append(alone.weigh(np.ones(alone.count)))
-    summed_targets = None if alone.targets is None else np.concatenate([*targets, alone.weigh(alone.targets)])
-    return Partition(
-        labels, sizes, Aggregate(np.concatenate(features), summed_targets, np.concatenate(weights))
+    blocks, *clusters = summary
+    alone, clusters = join(blocks), [sums for sums in clusters if sums is not None]
+    sizes = np.hstack([np.empty(0), *(sums[0] for sums in clusters)]).astype(np.int64)
+
+    def column(part: int, earlier: HostArray | None, new: HostArray) -> HostArray:
+        """One of the aggregate's arrays: the labels in use, the rows that were alone, those that now are."""
+        summed = [np.reshape(sums[part], (np.size(sums[0]), *new.shape[1:])) for sums in clusters]
+        pieces = [np.concatenate(summed)[sizes > 0]] if summed else []
+        if before is not None and earlier is not None:
+            pieces.append(earlier[np.count_nonzero(before.sizes) :])
+        return np.concatenate([*pieces, alone.weigh(new)])
+
+    old = before.aggregate if before else None
+    aggregate = Aggregate(
+        column(3, old.features if old else None, alone.features.dense()),
+        None if alone.targets is None else column(2, old.targets if old else None, alone.targets),
+        column(1, old.weights if old else None, np.ones(alone.count)),
     )
+    return Partition(labels, sizes, aggregate)

@@ -137,6 +137,7 @@ class _Search:
     def first_subset(self) -> frozenset[int]:
         """Backward elimination from a least-squares fit to the pilot, with its far targets pulled in."""
         pilot = self.run.rows.pilot
+        assert pilot.targets is not None
         targets = np.clip(pilot.targets, *np.quantile(pilot.targets, [0.02, 0.98], axis=0))
         moments = pilot.features.weighted_sum(pilot.weigh(targets).T).T / self.lengths[:, None]
         gram = pilot.features.gram(pilot.weights) / self.lengths / self.lengths[:, None]

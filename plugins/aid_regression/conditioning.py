@@ -102,7 +102,7 @@ def _dependencies(sample: HostArray, offsets: HostArray) -> tuple[HostArray, Hos
     scales = np.where(typical > 0, typical, 1.0)
     scaled = sample / scales
     scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1.0)  # so that no far row drowns the rest
-    columns = np.linalg.qr(scaled, mode="r")
+    columns = np.asarray(np.linalg.qr(scaled, mode="r"))
     width = sample.shape[1]
     frame, rank, redundant = np.empty((len(columns), width)), 0, np.zeros(width, dtype=bool)
     threshold = _REDUNDANT + 16 * _EPSILON * np.maximum.accumulate(offsets / scales)

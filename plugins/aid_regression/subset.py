@@ -46,8 +46,8 @@ class Subset(LinearProblem):
         candidates = [feature for feature in features if feature not in self.keep]
         if max(listed(self.size)) > len(candidates):
             raise SpecError(
-                f"problem.size: {max(listed(self.size))} is more than the {len(candidates)} features to choose "
-                f"from. Use {len(candidates)} or fewer."
+                f"problem.size: {max(listed(self.size))} is more than the {len(candidates)} features to "
+                f"choose from. Use {len(candidates)} or fewer."
             )
         return candidates
 

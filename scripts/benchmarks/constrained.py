@@ -21,7 +21,13 @@ def run(bench: Bench) -> None:
     full_table = make_regression(25_000 // shrink, 20, n_informative=20, noise=1, random_state=0)
     cases = [
         ("subset", sparse_table, {"size": 5}, "HiGHS", lambda: _whole_subset(sparse_table, 5)),
-        ("sphere", full_table, {"radius_squared": 20_000}, "Clarabel", lambda: _whole_sphere(full_table, 20_000**0.5)),
+        (
+            "sphere",
+            full_table,
+            {"radius_squared": 20_000},
+            "Clarabel",
+            lambda: _whole_sphere(full_table, 20_000**0.5),
+        ),
         ("sphere", full_table, {"radius": 1000}, "Clarabel", lambda: _whole_sphere(full_table, 1000)),
     ]
     rows = []
@@ -67,7 +73,9 @@ def _memory(bench: Bench, count: int) -> list[dict[str, Any]]:
     ]:
         data = (design,) if problem == "hyperplane" else (design, target)
         extra = bench.extra_memory(lambda: aidcore.fit(problem, *data, **options))  # noqa: B023
-        rows.append({"problem": _label(problem, options), "extra memory / the data's size": extra / design.nbytes})
+        rows.append(
+            {"problem": _label(problem, options), "extra memory / the data's size": extra / design.nbytes}
+        )
     return rows
 
 
@@ -108,11 +116,22 @@ def _whole_sphere(table: Table, radius: float) -> Any:
     count, width = design.shape
     # The variables are x and the residuals' two parts.
     rows = sparse.eye(count)
-    blocks = [[design, rows, -rows], [None, -rows, None], [None, None, -rows], [-sparse.eye(width + 1, width, -1), None, None]]
+    blocks = [
+        [design, rows, -rows],
+        [None, -rows, None],
+        [None, None, -rows],
+        [-sparse.eye(width + 1, width, -1), None, None],
+    ]
     limits = np.concatenate([target, np.zeros(2 * count), [radius], np.zeros(width)])
-    cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(2 * count), clarabel.SecondOrderConeT(width + 1)]
+    cones = [
+        clarabel.ZeroConeT(count),
+        clarabel.NonnegativeConeT(2 * count),
+        clarabel.SecondOrderConeT(width + 1),
+    ]
     costs = np.concatenate([np.zeros(width), np.ones(2 * count)])
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     quadratic, matrix = sparse.csc_matrix((len(costs), len(costs))), sparse.bmat(blocks, format="csc")
-    return np.array(clarabel.DefaultSolver(quadratic, costs, matrix, limits, cones, settings).solve().x[:width])
+    return np.array(
+        clarabel.DefaultSolver(quadratic, costs, matrix, limits, cones, settings).solve().x[:width]
+    )

@@ -43,7 +43,9 @@ def is_optimal(features, target, x, quantile):
 @pytest.mark.parametrize("kind", ["plain", "sorted", "spread", "rare", "ties", "repeats"])
 def test_few_rounds_few_clusters_and_few_reads(kind, quantile, monkeypatch):
     read, scan = [], MemoryRows._scan
-    monkeypatch.setattr(MemoryRows, "_scan", lambda rows, *rest, **more: read.append(rows.count) or scan(rows, *rest, **more))
+    monkeypatch.setattr(
+        MemoryRows, "_scan", lambda rows, *rest, **more: read.append(rows.count) or scan(rows, *rest, **more)
+    )
     features, target = table(kind)
     fit = aidcore.fit("regression", features, target, quantile=quantile).fits[0]
     assert fit.status == "optimal" and is_optimal(features, target, fit.coefficients, quantile)

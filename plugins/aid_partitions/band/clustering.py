@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from pydantic import Field
 
 from aid_partitions.band import passes
-from aid_partitions.band.descent import Descent, distinct_scores
+from aid_partitions.band.descent import Descent
 from aid_partitions.band.terrain import Terrain
 from aid_partitions.none import all_alone
-from aidcore.plugin import Clustering, HostArray, Labelling, LinearModel, Model, Run
+from aidcore.plugin import Clustering, HostArray, Labelling, LinearModel, Model, Partition, Run, optimize
 
 
 class BandClustering(Clustering):
@@ -37,42 +38,55 @@ class BandClustering(Clustering):
             nothing = passes.Band(passes.Sway(None), np.zeros(len(model.names)), -1.0, np.inf)
             return Labelling(partial(passes.label, nothing, None), 2)
         with np.errstate(all="ignore"):  # a step that overflows is dropped
-            descent = _approach(Terrain(run, model), start, 0.6 * size)
-            if descent.lost:
-                descent = _approach(Terrain(run, model, surveyed=True), start, 0.6 * size)
-        terrain = descent.terrain
-        if descent.repeats:
-            reach, scores = descent.repeats
-        else:
-            reach, scores = max(descent.reach(size), 1.3 * descent.window), None
-        band = passes.Band(terrain.sway, descent.x, reach, terrain.rare(1 / 12))
-        if scores is None and descent.within(reach) > 3 * size:
-            # Ties crowd the band. Rows with like scores have like duals, so they can share a cluster.
-            scores = distinct_scores(descent.rows, band, 2 * size)[0]
-            scores = scores[:: 1 + len(scores) // (2 * size)]
-        edges = None if scores is None else (scores[:-1] + scores[1:]) / 2
-        count = 2 if edges is None else 3 + len(edges)
-        return Labelling(partial(passes.label, band, edges), count, model.snap(descent.x[:, None]))
+            terrain = Terrain(run, model)
+            x, fitted_to = terrain.first_point(start), None
+            for count in _sample_sizes(terrain):
+                x, fitted_to = _fit_sample(terrain, count, x, fitted_to, size), count
+            descent = Descent(terrain, run.rows, x, fitted_to)
+            return _labelling(descent, size, descent.run(0.6 * size, final=True))
 
 
-def _approach(terrain: Terrain, start: HostArray | None, count: float) -> Descent:
-    """Descend on ever larger samples, and last on all rows to a window of `count` rows."""
-    rows, width = terrain.run.rows, terrain.width
-    least = max(1000, 10 * width, 3 * width / terrain.tail)
-    # This size balances the work on a sample against the rows that it leaves undecided in the next.
-    sizes = [rows.count]
-    while (size := int(max(least, 1.5 * (width * sizes[0] ** 2) ** (1 / 3)))) < sizes[0] / 3:
+def _sample_sizes(terrain: Terrain) -> list[int]:
+    """Each size balances the work on its sample against the rows that it leaves undecided in the next."""
+    least = max(1000, 10 * terrain.width, 3 * terrain.width / terrain.tail)
+    sizes = [terrain.run.rows.count]
+    while (size := int(max(least, 1.5 * (terrain.width * sizes[0] ** 2) ** (1 / 3)))) < sizes[0] / 4:
         sizes.insert(0, size)
-    x, fitted_to = terrain.first_point(start), None
-    for size in sizes[:-1]:
-        sample = rows.sample(size, terrain.run.seed + 1)
-        if terrain.sway.projections is not None:
-            sample = sample.select(terrain.sway.attach)[0]
-        descent = Descent(terrain, sample, x, fitted_to)
-        descent.run(max(min(3 * math.sqrt(width * size), terrain.tail * size), 3 * width), final=False)
-        if descent.lost and not terrain.surveyed:
-            return descent
-        x, fitted_to = descent.x, size
-    descent = Descent(terrain, rows, x, fitted_to)
-    descent.run(count, final=True)
-    return descent
+    return sizes[:-1]
+
+
+def _fit_sample(terrain: Terrain, count: int, x: HostArray, fitted_to: int | None, size: int) -> HostArray:
+    run, model, width = terrain.run, terrain.model, terrain.width
+    sample = run.rows.sample(count, run.seed + 1)
+    swayed = sample if terrain.sway.projections is None else sample.select(terrain.sway.attach)[0]
+    descent = Descent(terrain, swayed, x, fitted_to)
+    if descent.run(max(min(3 * math.sqrt(width * count), terrain.tail * count), 3 * width), final=False):
+        if descent.curvature is not None:
+            terrain.learn(descent.curvature)
+        return descent.x
+    # The sample's loss is too angular for Newton's method, so the loop solves it.
+    labelling = _labelling(descent, size, settled=False) if fitted_to else Labelling(all_alone, 0)
+    penalty = model.l1_penalty * count / run.rows.count
+    relaxed = replace(model, l1_penalty=penalty, integer=None, size=None, callback=None)
+    roughly = run.nested(rows=sample, tolerance=max(run.tolerance, 0.1 * width / count))
+    point = optimize(
+        roughly, relaxed, start=descent.x[:, None], partition=Partition.of(sample, labelling)
+    ).point
+    return descent.x if point is None else point[:, 0]
+
+
+def _labelling(descent: Descent, size: int, settled: bool) -> Labelling:
+    """A band of about `size` rows if the descent has `settled`, and otherwise as wide as it must be."""
+    terrain, undecided, scores = descent.terrain, descent.undecided, descent.repeats
+    reach = max(undecided.reach(size), 1.3 * descent.window) if settled else descent.expected
+    if not settled and scores is None:
+        reach = max(min(reach, undecided.reach(6 * size)), undecided.reach(size), terrain.noise)
+        size *= 3
+    if scores is None and undecided.within(reach) > 3 * size:
+        # Ties crowd the band. Rows with like scores have like duals, so they can share a cluster.
+        scores = undecided.distinct_scores(descent.x, reach, 2 * size)[0]
+        scores = scores[:: 1 + len(scores) // (2 * size)]
+    edges = None if scores is None else (scores[:-1] + scores[1:]) / 2
+    band = passes.Band(terrain.sway, descent.x, reach, terrain.rare(1 / 12))
+    count = 2 if edges is None else 3 + len(edges)
+    return Labelling(partial(passes.label, band, edges), count, terrain.model.snap(descent.x[:, None]))

@@ -1,28 +1,26 @@
 """Newton's method on a smoothed loss, over one set of rows.
 
 The loss is rounded off over a window of scores that shrinks as the steps do. Rows that the remaining steps
-should not reach are set aside, and taken back if the point strays.
+should not reach are set aside, and taken back if the point strays. The constants were chosen on a range of
+real and synthetic tables, and speed is not sensitive to any of them.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from aid_partitions.band import passes
-from aid_partitions.band.passes import Band
 from aid_partitions.band.terrain import Terrain
+from aid_partitions.band.undecided import Undecided
 from aidcore.plugin import HostArray, Rows
 
-import os
-DEBUG = os.environ.get("D")
-P = lambda k, v: float(os.environ.get(k, v))
-_STEPS = 30
+_STEPS, _SAMPLE_STEPS, _SETBACKS = 18, 8, 4  # then the solver is likely the quicker
 _SCORES = 1000  # sampled in each pass, to judge how many rows a window holds
-_WORTH_NARROWING = 6000  # rows
+_FEWEST_KEPT = 1500  # rows; a pass over fewer is no quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,86 +44,91 @@ class _Move:
 class Descent:
     def __init__(self, terrain: Terrain, rows: Rows, x: HostArray, fitted_to: int | None) -> None:
         """`fitted_to` is the size of the sample on which x is already optimal, if there was one."""
-        self.terrain, self.everything, self.x = terrain, rows, x
-        self._widen()
-        self.spread = float(self.sizes[int(0.9 * len(self.sizes))])
-        self.window = float(self.sizes[int(min(0.5, 4 * terrain.tail) * len(self.sizes))] or self.sizes.mean())
+        sizes, tail = terrain.sizes(x), terrain.tail
+        self.terrain, self.x = terrain, x
+        self.everything = self.undecided = Undecided(terrain, rows, sizes, np.zeros_like(x))
+        self.spread = float(sizes[int(0.9 * len(sizes))])
+        self.window = float(sizes[int(min(0.5, 4 * tail) * len(sizes))] or sizes.mean())
         self.expected = self.rare = math.inf
         """How far scores may still move, and the sway of the rows about which nothing is known."""
         if fitted_to and self.window > terrain.noise:
-            share = 8 * math.sqrt(terrain.tail * (1 - terrain.tail) * terrain.width / fitted_to)
-            self.expected = max(self.reach(share * rows.count), 0.3 * share * self.spread)
-            self.window = P("W0", 0.25) * self.expected
+            share = 10 * math.sqrt(tail * (1 - tail) * terrain.width / fitted_to)  # ±5 standard errors
+            self.expected = max(self.undecided.reach(share * rows.count), 0.3 * share * self.spread)
+            self.window = self.expected / 4
             self.rare = terrain.rare(fitted_to / terrain.run.rows.count / 10)
         self.window = max(self.window, terrain.noise)
-        self.inside = self.within(self.window)
+        self.widest = max(self.window, 2 * self.undecided.reach(tail * rows.count), tail * self.spread)
+        """A wider window would bias the fit, and the bias would widen the window."""
+        self.inside = 0
         self.rough = False
         """Whether a step has overshot, as it does on lumps of tied or repeated rows."""
-        self.lost = False
-        """Whether a step overshot by far, as it does when a row with far features goes unnoticed."""
-        self.repeats: tuple[float, HostArray] | None = None
-        """A reach that the optimum should lie within, and all the different scores there, if they are few."""
+        self.curvature: HostArray | None = None
+        self.repeats: HostArray | None = None
+        """All the different scores within `expected`, once they are few."""
 
-    def reach(self, count: float) -> float:
-        """The absolute score below which about `count` rows lie."""
-        place = count / self.rows.count * len(self.sizes)
-        index = min(max(int(place), 8), len(self.sizes) - 1)
-        return float(self.sizes[index] * min(1.0, place / max(index, 1)))
+    def run(self, count: float, final: bool) -> bool:
+        """Descend until the window holds `count` rows, ties aside, and the step fits in it.
 
-    def within(self, reach: float) -> float:
-        """About how many rows have an absolute score below `reach`."""
-        return float(self.sizes.searchsorted(reach, side="right") / len(self.sizes) * self.rows.count)
-
-    def run(self, count: float, final: bool) -> None:
-        """Descend until the window holds `count` rows, ties aside, and the step fits in it."""
-        terrain, move, setbacks = self.terrain, None, 0
-        for _ in range(_STEPS):
+        False if it stops sooner, with the optimum likely within `expected` of the point.
+        """
+        terrain, move, setbacks, closest = self.terrain, None, 0, (self.x, self.expected)
+        for steps in range(_STEPS if final else _SAMPLE_STEPS):
             if terrain.run.clock.stop or self.window <= terrain.noise:
-                return
-            reach = max(self.expected, P("R3", 3) * self.window, self.reach(3 * count))
-            if self._narrow(reach):
-                move = move and _Move(move.step, move.promised, _Slope(math.inf, *list(vars(move.before).values())[1:]))
+                return True
+            if self._narrow(count) and move:  # values before and after differ by a constant
+                move = replace(move, before=replace(move.before, value=math.inf))
             slope = self._evaluate()
             if move and (back := self._overshoot(move, slope)):
-                if DEBUG: print("  back", back)
-                setbacks += 1
-                self.lost = self.lost or setbacks == 4
-                if self.lost and not terrain.surveyed:
-                    return
-                self.x = self.x - back * move.step
-                move, self.rough = _Move((1 - back) * move.step, (1 - back) * move.promised, move.before), True
+                if (setbacks := setbacks + 1) > _SETBACKS:
+                    break
+                self.x, self.rough = self.x - back * move.step, True
+                move = _Move((1 - back) * move.step, (1 - back) * move.promised, move.before)
                 continue
-            step, setbacks = terrain.stepper.step(self.x, slope.pull, slope.curvature), 0
-            if step is None:
-                return
-            moved = terrain.moved(step)
-            if moved > (longest := 10 * max(self.spread, self.window)):
-                step, moved = step * (longest / moved), longest
-            goal = self._goal(count, final)
-            if DEBUG: print(f"  n={self.rows.count} window={self.window:.3g} inside={self.inside}/{count:.0f} moved={moved:.3g} goal={goal:.3g}")
-            if self.window <= P("ARR", 1.6) * goal and moved <= (P("FIN", 0.5) if final else P("INT", 1.5)) * self.window:
+            self.curvature = slope.curvature
+            slope = _with_secant(slope, move) if move else slope
+            if (found := self._newton(slope)) is None:
+                break
+            step, moved = found
+            goal, reach = self._goal(count, final), 1.5 * max(moved, self.window)
+            if self.window <= 1.6 * goal and moved <= (0.5 if final else 1.5) * self.window:
                 self.x = self.x + step
-                return
-            if final and self._has_few_scores(max(moved, self.window), count):
-                return
+                return True
+            if final and self._finds_repeats(reach, most=int(count * (8 + 2.5 * steps))):
+                return False
+            closest = (self.x, reach) if reach < closest[1] else closest
             move = self._advance(slope, step, moved, goal)
+        self.x, self.expected = closest
+        self._widen(self.everything)
+        return False
+
+    def _narrow(self, count: float) -> bool:
+        before = self.undecided
+        reach = max(self.expected, 3 * self.window, before.reach(max(3 * count, _FEWEST_KEPT)))
+        self.undecided = before.narrowed(self.x, reach, self.rare)
+        return self.undecided is not before
+
+    def _widen(self, wider: Undecided) -> None:
+        self.undecided = wider
+        if wider is self.everything:
+            wider.sizes = self.terrain.sizes(self.x)
 
     def _evaluate(self) -> _Slope:
-        terrain, rows = self.terrain, self.rows
-        thin = max(1, int(self.within(self.window) / (30 * terrain.width + 1000)))
-        stride = (rows.count // _SCORES) | 1
-        task = partial(passes.derivatives, terrain.sway, self.x, self.window, terrain.model.loss, stride, thin)
-        value, pull, rounding, curvature, inside, sampled = rows.reduce(task)
-        self.inside, self.sizes = int(inside), np.sort(np.concatenate(sampled))
-        if self.band is None:
-            self.spread = float(self.sizes[int(0.9 * len(self.sizes))])
+        terrain, undecided = self.terrain, self.undecided
+        thin = max(1, int(undecided.within(self.window) / (30 * terrain.width + 1000)))
+        stride = (undecided.rows.count // _SCORES) | 1
+        smoothing = passes.Smoothing(terrain.model.loss, self.window, self.widest)
+        task = partial(passes.derivatives, terrain.sway, self.x, smoothing, stride, thin)
+        value, pull, rounding, curvature, inside, sampled = undecided.rows.reduce(task)
+        self.inside, undecided.sizes = int(inside), np.sort(np.concatenate(sampled))
+        if undecided is self.everything:
+            self.spread = float(undecided.sizes[int(0.9 * len(undecided.sizes))])
         total = terrain.run.rows.count
-        boost = total / self.everything.count
+        boost = total / self.everything.rows.count
         # A share of the Gram matrix stands in for directions that no row in the window has.
-        floor = P("FL", 0.05) * terrain.kink * terrain.tail / max(self.spread, self.window) * total
+        floor = 0.1 * terrain.kink * terrain.tail / max(self.spread, self.window) * total
         return _Slope(
-            boost * float(value - self.settled @ self.x) + terrain.model.penalty(self.x),
-            boost * (pull + self.settled),
+            boost * float(value - undecided.settled @ self.x) + terrain.model.penalty(self.x),
+            boost * (pull + undecided.settled),
             boost * rounding,
             boost * curvature + floor * terrain.gram,
         )
@@ -133,84 +136,73 @@ class Descent:
     def _overshoot(self, move: _Move, slope: _Slope) -> float:
         """The share of the last step to take back, if it went well past the minimum along it."""
         rate = float(slope.pull @ move.step) - self._penalty_change(self.x - move.step, move.step)
-        rise = slope.value - move.before.value - 1e-13 * abs(slope.value)
-        if rate < 0 and rise > move.promised:
+        if rate < 0 and slope.value - move.before.value - 1e-13 * abs(slope.value) > move.promised:
             return 0.75
-        return min(0.9, rate / (rate - move.promised)) if rate < -P("OV", 0.8) * move.promised else 0.0
+        return min(0.9, rate / (rate - move.promised)) if rate < -0.8 * move.promised else 0.0
+
+    def _newton(self, slope: _Slope) -> tuple[HostArray, float] | None:
+        """The next step, kept within reason, and how far it moves the scores."""
+        step = self.terrain.stepper.step(self.x, slope.pull, slope.curvature)
+        if step is None:
+            return None
+        moved, longest = self.terrain.moved(step), 10 * max(self.spread, self.window)
+        return (step, moved) if moved <= longest else (step * (longest / moved), longest)
 
     def _goal(self, count: float, final: bool) -> float:
         """The window to end on."""
-        goal = self.window * count / max(self.inside, 1) if self.inside < 4 * count else self.reach(count)
+        undecided, window, crowded = self.undecided, self.window, self.inside >= 4 * count
+        goal = undecided.reach(count) if crowded else window * count / max(self.inside, 1)
         if not final:  # ties in a sample say little about where the ties of all rows are
-            return max(goal, 0.3 * count / self.everything.count * self.spread)
-        if self.inside >= 4 * count:
-            # Ties fill the window if the scores just beyond it are much sparser. Then only others count.
-            beyond = min(3 * self.window, self.band.reach if self.band else math.inf)
-            untied = (self.within(beyond) - self.within(self.window)) * self.window / max(beyond - self.window, 1e-300)
-            if beyond > 1.5 * self.window and untied < self.inside / 8:
-                return self.window * min(1.0, count / max(untied, 1.0))
+            return max(goal, 0.3 * count / self.everything.rows.count * self.spread)
+        beyond = min(3 * window, undecided.band.reach if undecided.band else math.inf)
+        if crowded and beyond > 1.5 * window:
+            # Ties fill the window if the scores just beyond it are much sparser. Then only the others count.
+            untied = (undecided.within(beyond) - undecided.within(window)) * window / (beyond - window)
+            if untied < self.inside / 8:
+                return window * min(1.0, count / max(untied, 1.0))
         return max(goal, self.terrain.noise)
 
+    def _finds_repeats(self, reach: float, most: int) -> bool:
+        """Repeated rows share a score. If the undecided rows have few scores, the solver can take all."""
+        if self.undecided.has_repeats(reach, most):
+            scores, complete = self.undecided.distinct_scores(self.x, reach, most)
+            if complete and len(scores) <= most:
+                self.repeats, self.expected = scores, reach
+        return self.repeats is not None
+
     def _advance(self, slope: _Slope, step: HostArray, moved: float, goal: float) -> _Move | None:
-        terrain, window = self.terrain, self.window
-        lag = P("LAGR", 0.7) if self.rough else P("LAG", 0.15)
-        self.window = min(max(goal, lag * moved, P("SH", 0.1) * window), 3 * window)
-        if self.window < window and moved < window and self.rough:
+        """Take the step and resize the window. Returns the move, if the next pass can judge it."""
+        terrain, window, move = self.terrain, self.window, None
+        wanted = max(goal, (0.5 if self.rough else 0.15) * moved, window / 10)
+        self.window = min(wanted, 3 * window, self.widest)
+        if self.rough and moved < window and self.window < window:
             # Tied rows' residuals shrink with the window. Follow them, lest they fall out of it.
             pull = slope.pull + (1 - self.window / window) * slope.rounding
             followed = terrain.stepper.step(self.x, pull, slope.curvature)
-            step, move = step if followed is None else followed, None
-        else:
-            promised = float(slope.pull @ step) - self._penalty_change(self.x, step)
-            move = _Move(step, promised, slope) if promised > 0 else None
-        self.x, self.expected = self.x + step, P("EXP", 0.7) * moved
-        if self.band and (strayed := terrain.moved(self.x - self.band.x)) > P("STRAY", 1.3) * self.band.reach:
-            if DEBUG: print("  strayed", strayed, self.band.reach)
-            band, self.rough = self.band, True
-            self.x = band.x + (self.x - band.x) * min(1.0, 1.5 * band.reach / strayed)
-            self.expected, self.window = 2 * band.reach, max(self.window, 0.4 * band.reach)
-            self._widen()
-            return None
-        return move
+            step = step if followed is None else followed
+        elif (promised := float(slope.pull @ step) - self._penalty_change(self.x, step)) > 0:
+            move = _Move(step, promised, slope)
+        self.x, self.expected = self.x + step, 0.7 * moved
 
-    def _narrow(self, reach: float) -> bool:
-        rows = self.rows
-        if rows.count < _WORTH_NARROWING or self.within(reach) > P("NAR", 0.25) * rows.count:
-            return False
-        band = Band(self.terrain.sway, self.x, reach, self.rare)
-        kept, pull = rows.select(partial(passes.narrow, band, self.terrain.model.loss))
-        if kept.count < 2 * self.terrain.width:
-            return False
-        if DEBUG: print("  narrow", kept.count, reach)
-        self.rows, self.band, self.settled = kept, band, self.settled + pull
-        self.sizes = self.sizes[: max(1, self.sizes.searchsorted(reach, side="right"))]
-        return True
-
-    def _widen(self) -> None:
-        self.rows, self.settled, self.sizes = self.everything, np.zeros_like(self.x), self.terrain.sizes(self.x)
-        self.band: Band | None = None
-
-    def _has_few_scores(self, moved: float, count: float) -> bool:
-        """Repeated rows share a score. If the undecided rows have few scores, the solver can take them all."""
-        reach = P("RR", 1.5) * moved
-        sizes = self.sizes[: self.sizes.searchsorted(reach, side="right")]
-        repeated = np.count_nonzero(sizes[1:] - sizes[:-1] <= 1e-8 * reach)
-        most = int(P("MOST", 8) * count)
-        if repeated < max(3, len(sizes) ** 2 / (4 * most + len(sizes)) / 2):
-            return False
-        covered = not self.band or reach + self.terrain.moved(self.x - self.band.x) <= self.band.reach
-        scores, complete = distinct_scores(self.rows if covered else self.everything, Band(self.terrain.sway, self.x, reach, math.inf), most)
-        if DEBUG: print("  distinct", len(scores), complete, reach)
-        if complete and len(scores) <= most:
-            self.repeats = reach, scores
-        return self.repeats is not None
+        band = self.undecided.band
+        if not band or (strayed := terrain.moved(self.x - band.x)) <= 1.3 * band.reach:
+            return move
+        self.x = band.x + (self.x - band.x) * min(1.0, 1.5 * band.reach / strayed)
+        self.expected, self.window = 3 * band.reach, min(max(self.window, 0.4 * band.reach), self.widest)
+        self._widen(self.undecided.covering(self.x, 0.0))
+        return None
 
     def _penalty_change(self, x: HostArray, step: HostArray) -> float:
         return self.terrain.model.penalty(x + step) - self.terrain.model.penalty(x)
 
 
-def distinct_scores(rows: Rows, band: Band, most: int) -> tuple[HostArray, bool]:
-    """The different scores in the band, sorted, and whether that is all of them."""
-    found, thinned = rows.reduce(partial(passes.distinct_scores, band, most))
-    scores = np.sort(np.concatenate(found))
-    return scores[np.diff(scores, prepend=-np.inf) > 1e-8 * band.reach], not thinned
+def _with_secant(slope: _Slope, move: _Move) -> _Slope:
+    """If the last step fell well short, correct the curvature along it by the damped BFGS formula."""
+    change, bent = move.before.pull - slope.pull, slope.curvature @ move.step
+    seen, modelled = float(change @ move.step), float(bent @ move.step)
+    if not (seen < 0.7 * modelled and modelled > 0):
+        return slope
+    if seen < (least := 0.4 * modelled):
+        change, seen = bent + (change - bent) * ((modelled - least) / (modelled - seen)), least
+    curvature = slope.curvature + np.outer(change, change / seen) - np.outer(bent, bent / modelled)
+    return replace(slope, curvature=curvature)

@@ -11,15 +11,14 @@ from typing import Any
 
 from aidcore.plugin import ALONE, Array, Block, HostArray, Loss
 
-LEAST_SWAY = 0.25
-import os
-_SWAYING = float(os.environ.get("SW", 6.0))
-_OUT = float(os.environ.get("OUT", 0.1))
+LEAST_SWAY = 0.4
+SAME_SCORE = 1e-8  # of a band's reach
+_SWAYING = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Sway:
-    """Estimates sway from a few random projections. Selected rows carry theirs as a second target."""
+    """Estimates sway from a few projections. Selected rows carry theirs as a second target."""
 
     projections: HostArray | None
     """None if all rows sway about alike."""
@@ -31,9 +30,13 @@ class Sway:
             return None
         if block.targets.shape[1] == 2:
             return block.targets[:, 1]
-        xp, projected = block.xp, block.features @ self.projections
-        projected *= projected
-        return projected @ xp.ones(projected.shape[1], dtype=xp.float64, device=block.device) + LEAST_SWAY
+        sway: Array = LEAST_SWAY
+        for projection in self.projections:
+            projected = block.features @ projection
+            projected *= projected
+            projected += sway
+            sway = projected
+        return sway
 
     def attach(self, block: Block) -> tuple[Block, None]:
         return _carrying(block, self.of(block)), None
@@ -60,59 +63,81 @@ class Band:
         return (near if sway is None else near | (sway > self.rare)), scores, sway
 
 
+@dataclass(frozen=True)
+class Smoothing:
+    """The loss, with its kink rounded off over the scores within ±window, or residuals within ±widest."""
+
+    loss: Loss
+    window: float
+    widest: float
+
+    @property
+    def kink(self) -> float:
+        return (self.loss.above + self.loss.below) / 2
+
+
 def narrow(band: Band, loss: Loss, block: Block) -> tuple[Block, Array]:
     """The rows in the band, and the pull on the fit of the others, whose signs are taken as settled."""
     xp = block.xp
     near, scores, sway = band.members(block)
     positions = xp.nonzero(near)[0]
-    slopes = xp.astype(scores > 0, xp.float64)
-    slopes *= loss.above + loss.below
-    slopes -= loss.below
-    slopes[near] = 0.0
+    above = scores > 0
+    slopes = xp.astype(above & ~near, xp.float64) * loss.above
+    slopes -= xp.astype(~(above | near), xp.float64) * loss.below
     kept = _carrying(block.take(positions), None if sway is None else xp.take(sway, positions))
     return kept, block.features.weighted_sum(block.weigh(slopes))
 
 
 def derivatives(
-    sway: Sway, x: HostArray, window: float, loss: Loss, stride: int, thin: int, block: Block
+    sway: Sway, x: HostArray, smoothing: Smoothing, stride: int, thin: int, block: Block
 ) -> tuple[Any, ...]:
-    """The loss with its kink rounded off over the scores within ±window.
+    """The smoothed loss at x.
 
     Returns its value (roughly), the pull of all rows (the negative gradient), the part of the pull that
     is due to the rounding, the curvature, the number of rows in the window, and every `stride`-th score.
     The curvature is estimated from every `thin`-th row in the window.
     """
-    xp, kink = block.xp, (loss.above + loss.below) / 2
-    scores, sways = sway.scores(block, x)
+    xp, loss, window = block.xp, smoothing.loss, smoothing.window
+    assert block.targets is not None
+    residuals, sways = block.targets[:, 0] - block.features @ x, sway.of(block)
+    sampled = slice(min(-block.start % stride, block.count - 1), None, stride)
+    sizes = xp.abs(residuals[sampled] if sways is None else residuals[sampled] / sways[sampled])
+    spans = None if sways is None else xp.clip(sways, None, max(1.0, smoothing.widest / window))
+    scores = residuals if spans is None else residuals / spans
     slopes = xp.clip(scores, -window, window)
     inside = slopes == scores
-    slopes *= kink / window
+    slopes *= smoothing.kink / window
     if loss.above != loss.below:
         slopes += (loss.above - loss.below) / 2
     slopes = block.weigh(slopes)
-    value = slopes @ (scores if sways is None else scores * sways)
     pull = block.features.weighted_sum(slopes)
-    sampled = xp.abs(scores[min(-block.start % stride, block.count - 1) :: stride])
 
     if sways is None:
-        positions = xp.nonzero(inside)[0]
-        rows, near = block.take(positions[::thin]), xp.take(scores, positions[::thin])
-        curvatures = rows.weigh(xp.full(rows.count, kink * thin / window, device=block.device, dtype=xp.float64))
+        positions = xp.nonzero(inside)[0][::thin]
+        rows, near = block.take(positions), xp.take(scores, positions)
+        curvatures = rows.weigh(xp.full_like(near, smoothing.kink * thin / window))
         rounding = rows.features.weighted_sum(curvatures * near)
-        return value, pull, rounding, rows.features.gram(curvatures), positions.shape[0], [sampled]
-
-    # Few rows speak for a rare direction, so none of them is passed over. Even outside the window they
-    # curve the model a little, which keeps a step in that direction to the size of their residuals.
-    swaying = sways > _SWAYING
-    positions = xp.concat([xp.nonzero(inside & ~swaying)[0][::thin], xp.nonzero(swaying)[0]])
-    rows, near, sways = block.take(positions), xp.take(scores, positions), xp.take(sways, positions)
-    sizes = xp.abs(near)
-    curvatures = rows.weigh(kink / xp.clip(sizes, window, None))
-    if thin > 1:
-        curvatures = xp.where(sways > _SWAYING, curvatures, thin * curvatures)
-    rounding = rows.features.weighted_sum(xp.where(sizes > window, 0.0, curvatures * near))
-    curvatures = xp.where(sizes > window, xp.clip(sways * (2 / sway.greatest), _OUT, 1.0) * curvatures, curvatures) / sways
-    return value, pull, rounding, rows.features.gram(curvatures), xp.count_nonzero(inside), [sampled]
+    else:
+        # Few rows speak for a rare direction, so none of them is passed over. Even outside the window they
+        # curve the model, which keeps a step in that direction to the size of their residuals.
+        swaying = sways > _SWAYING
+        positions = xp.concat([xp.nonzero(inside & ~swaying)[0][::thin], xp.nonzero(swaying)[0]])
+        rows, near, sways = block.take(positions), xp.take(scores, positions), xp.take(sways, positions)
+        outside = xp.abs(near) > window
+        curvatures = rows.weigh(smoothing.kink / xp.clip(xp.abs(near), window, None))
+        if thin > 1:
+            curvatures = xp.where(sways > _SWAYING, curvatures, thin * curvatures)
+        rounding = rows.features.weighted_sum(xp.where(outside, 0.0, curvatures * near))
+        share = xp.where(outside, xp.clip(sways * (2 / sway.greatest), 0.1, 1.0), 1.0)
+        curvatures *= share / xp.take(spans, positions)
+    return (
+        slopes @ residuals,
+        pull,
+        rounding,
+        rows.features.gram(curvatures),
+        xp.count_nonzero(inside),
+        [sizes],
+    )
 
 
 def distinct_scores(band: Band, most: int, block: Block) -> tuple[list[Array], int]:
@@ -120,7 +145,7 @@ def distinct_scores(band: Band, most: int, block: Block) -> tuple[list[Array], i
     near, scores, _ = band.members(block)
     scores = block.xp.sort(scores[near], stable=False)
     if scores.shape[0] > 1:
-        scores = block.xp.concat([scores[:1], scores[1:][scores[1:] - scores[:-1] > 1e-8 * band.reach]])
+        scores = block.xp.concat([scores[:1], scores[1:][scores[1:] - scores[:-1] > SAME_SCORE * band.reach]])
     return [scores[:: 1 + scores.shape[0] // most]], int(scores.shape[0] >= most)
 
 
@@ -130,16 +155,11 @@ def label(band: Band, edges: HostArray | None, block: Block) -> Array:
     near, scores, sway = band.members(block)
     labels = xp.astype(scores > 0, xp.int32)
     if edges is None:
-        labels[near] = ALONE
-        return labels
+        return labels | -xp.astype(near, xp.int32)  # ALONE has every bit set
     labels[near] = xp.astype(xp.searchsorted(block.asarray(edges), scores[near]), xp.int32) + 2
     if sway is not None:
         labels[sway > band.rare] = ALONE
     return labels
-
-
-def gram(block: Block) -> Array:
-    return block.features.gram(block.weights)
 
 
 def _carrying(block: Block, sway: Array | None) -> Block:

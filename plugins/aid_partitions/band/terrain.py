@@ -6,29 +6,37 @@ import math
 
 import numpy as np
 
-from aid_partitions.band.passes import LEAST_SWAY, Sway, gram
+from aid_partitions.band.passes import LEAST_SWAY, Sway
 from aid_partitions.band.step import Stepper
 from aidcore.plugin import HostArray, LinearModel, Run
 
-_PROJECTIONS = 6
+_PROJECTIONS = 2  # each costs a product in every pass over all rows
 
 
 class Terrain:
-    def __init__(self, run: Run, model: LinearModel, surveyed: bool = False) -> None:
-        """If `surveyed`, a pass finds the exact Gram matrix even where the pilot seems to show it well."""
-        self.surveyed = surveyed
+    def __init__(self, run: Run, model: LinearModel) -> None:
         self.run, self.model, self.stepper = run, model, Stepper(model)
         self.kink = model.loss.above + model.loss.below
         self.tail = max(min(model.loss.above, model.loss.below) / self.kink, 1e-6)
         """The share of the rows that lies on the emptier side of the fit."""
         self.width = len(model.free)
-        self.gram = (run.rows.reduce(gram) if surveyed else run.rows.gram) / run.rows.count
-        self.sway = Sway(self._projections(), self.rare(1.0))
-        self.pilot = self.sway.attach(run.rows.pilot)[0]
+        self.gram = run.rows.gram / run.rows.count
+        self.sway, self.pilot = Sway(None), run.rows.pilot
         assert self.pilot.targets is not None
         self.targets = self.pilot.targets[:, 0]
-        self.noise = 1e-13 * float(np.abs(np.sort(self.targets)[[len(self.targets) // 4, -len(self.targets) // 4]]).max()) + 1e-150
+        if (whitening := self._whitening(self.gram)) is not None and not self._is_even(whitening):
+            self._sway_by(whitening)
+        self.noise = (
+            1e-13
+            * float(np.abs(np.sort(self.targets)[[len(self.targets) // 4, -len(self.targets) // 4]]).max())
+            + 1e-150
+        )
         """Scores below this are rounding."""
+
+    def learn(self, curvature: HostArray) -> None:
+        """Take leverage from the loss's curvature, so that rows sway more where the noise is larger."""
+        if self.sway.projections is not None and (whitening := self._whitening(curvature)) is not None:
+            self._sway_by(whitening)
 
     def rare(self, leverage: float) -> float:
         """The sway of a row with this leverage."""
@@ -65,25 +73,28 @@ class Terrain:
             x = x if step is None else x + step
         return x
 
-    def _projections(self) -> HostArray | None:
+    def _whitening(self, metric: HostArray) -> HostArray | None:
+        """Takes a row to a vector whose squared length is its leverage in `metric`, 1 on average."""
         from scipy.linalg import lapack
 
         free = self.model.free
-        moments = self.gram[np.ix_(free, free)]
-        scales = np.sqrt(moments.diagonal())
+        metric = metric[free][:, free]
+        scales = np.sqrt(metric.diagonal())
         scales[scales == 0] = 1.0
-        factor, failed = lapack.dpotrf(moments / scales / scales[:, None] + 1e-12 * np.eye(len(free)))
-        if failed:
-            return None
+        factor, failed = lapack.dpotrf(metric / scales / scales[:, None] + 1e-12 * np.eye(len(free)))
         whitening = np.zeros((len(self.gram), len(free)))
-        whitening[free] = lapack.dtrtri(factor)[0] / scales[:, None] / math.sqrt(len(free))
-        whitening *= math.sqrt(self.run.rows.weight / self.run.rows.count)
-        squares = np.square(self.run.rows.pilot.features @ whitening)
+        whitening[free] = lapack.dtrtri(factor)[0] / scales[:, None]
+        mean = np.vdot(whitening, self.gram @ whitening) * self.run.rows.count / self.run.rows.weight
+        return None if failed or not 0 < mean < np.inf else whitening / math.sqrt(mean)
+
+    def _is_even(self, whitening: HostArray) -> bool:
+        squares = np.square(self.pilot.features @ whitening)
         # A direction that the pilot has missed is rare, though no row of the pilot shows it.
-        if squares.mean(axis=0).min() > 0.5 / len(free) and squares.sum(axis=1).max() < 2 + 30 / len(free):
-            return None
-        whitening *= math.sqrt(1 - LEAST_SWAY)
-        if len(free) <= _PROJECTIONS + 2:
-            return whitening
-        mixing = np.random.default_rng(self.run.seed).integers(0, 2, (len(free), _PROJECTIONS)) * 2.0 - 1
-        return np.asarray(whitening @ mixing / math.sqrt(_PROJECTIONS))
+        seen = (np.ones(len(squares)) @ squares).min() > 0.5 * len(squares) / self.width
+        return bool(seen and (squares @ np.ones(self.width)).max() < 2 + 30 / self.width)
+
+    def _sway_by(self, whitening: HostArray) -> None:
+        # A rare level is close to one whitened axis, so any mix with signs ±1 keeps its length.
+        mixing = np.sign(np.sin(np.outer(np.arange(_PROJECTIONS) + 1, np.arange(self.width) ** 2) + 1.0))
+        self.sway = Sway(mixing @ whitening.T * math.sqrt((1 - LEAST_SWAY) / _PROJECTIONS), self.rare(1.0))
+        self.pilot = self.sway.attach(self.run.rows.pilot)[0]

@@ -47,7 +47,7 @@ class Certificate:
 
 
 def duals(program: Program, slacks: HostArray) -> HostArray:
-    return np.where(slacks[0] < slacks[1], program.high - slacks[0], program.low + slacks[1])
+    return np.asarray(np.where(slacks[0] < slacks[1], program.high - slacks[0], program.low + slacks[1]))
 
 
 def middle(values: HostArray) -> float:

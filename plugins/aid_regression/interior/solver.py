@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from aid_regression.interior import pivots
 from aid_regression.interior.path import Certificate, Path, middle
 from aid_regression.interior.program import Program, build
 from aid_regression.interior.vertex import finish
@@ -107,10 +108,12 @@ def _solve_program(
     program: Program, x: HostArray, request: Request, deadline: float
 ) -> tuple[HostArray, Certificate | None]:
     """Follow the path; if it ends short, go again from there, which also sheds the first start's rounding."""
-    residuals = program.residuals(x)
     if program.basis.shape[1] == 0:
-        widths = program.high - program.low
+        residuals, widths = program.residuals(x), program.high - program.low
         return x, Certificate(x, np.array([widths * (residuals <= 0), widths * (residuals > 0)]))
+    vertex = pivots.pivot_to_optimum(program, x) if pivots.suits(program, x) else None
+    if vertex and _is_exact(program, vertex):
+        return vertex.x, vertex
     best, best_gap = None, math.inf
     for attempt in range(4):
         path = Path(program, x, cautious=attempt % 2 == 1)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from aid_regression.interior.path import Certificate, Path, duals, middle
 from aid_regression.interior.program import Program
 from aidcore.plugin import HostArray
+
+Factors: TypeAlias = tuple[HostArray, HostArray]
+"""LAPACK's LU factors of the rows that fix a vertex."""
 
 _INDEPENDENT = 1e-9  # of a row's length
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -19,25 +22,22 @@ def finish(path: Path, reach: float) -> Certificate | None:
     """Guess that the rows within `reach` of the fit are on it. None unless that proves an optimum."""
     from scipy.linalg import lapack
 
-    program, x = path.program, path.x
+    program = path.program
     width = program.basis.shape[1]
     closeness = path.slacks.min(axis=0) / np.minimum(path.widths, path.typical_width)
     closeness = np.minimum(closeness, 1.0) * reach / (path.parts[0] + path.parts[1])
     on_fit = np.flatnonzero(closeness > 1)
     chosen, rival = on_fit, None
     factors = lapack.dgetrf(program.rows(chosen))[:2] if len(chosen) == width else None
-    if factors is None or np.abs(factors[0].diagonal()).min() < _INDEPENDENT * np.abs(factors[0]).max():
-        found = _walk_to_vertex(program, x, on_fit)
+    if factors is None or is_singular(factors):
+        found = _walk_to_vertex(program, path.x, on_fit)
         if found is None:
             return None
         chosen, rival = found
         factors = lapack.dgetrf(program.rows(chosen))[:2]
-    rows, targets = program.matrix[chosen], program.targets[chosen]
-    for _ in range(2):  # the second solve removes the first one's rounding
-        x = x + program.basis @ lapack.dgetrs(*factors, targets - rows @ x)[0]
-    if not np.isfinite(x).all() or (program.ball is not None and np.linalg.norm(program.ball * x) > 1):
+    x = through(program, path.x, chosen, factors)
+    if x is None:
         return None
-    x = _with_exact_zeros(rows, targets, x)
 
     residuals = program.residuals(x)
     zero = np.zeros(len(residuals), dtype=bool)
@@ -48,12 +48,33 @@ def finish(path: Path, reach: float) -> Certificate | None:
     slacks = _dual_slacks(path, residuals, zero, chosen, factors)
     if slacks is None:
         return None
-    pinned = np.flatnonzero(zero & (program.pins >= 0))
-    x[program.pins[pinned]] = program.pinned_at[pinned]
-    vertex = Certificate(x, slacks)
+    vertex = Certificate(pin(program, x, np.flatnonzero(zero)), slacks)
     if np.count_nonzero(zero) == width:
-        rival = _along_level_edge(program, vertex, chosen, factors)
-    return replace(vertex, rival=rival) if rival is not None and _is_level(program, vertex, rival) else vertex
+        rival = along_level_edge(program, vertex, chosen, factors)
+    return replace(vertex, rival=rival) if rival is not None and is_level(program, vertex, rival) else vertex
+
+
+def is_singular(factors: Factors) -> bool:
+    return not np.abs(factors[0].diagonal()).min() >= _INDEPENDENT * np.abs(factors[0]).max() > 0
+
+
+def through(program: Program, x: HostArray, chosen: HostArray, factors: Factors) -> HostArray | None:
+    """The point near x that fits the chosen rows exactly; None if it is outside the ball."""
+    from scipy.linalg import lapack
+
+    rows, targets = program.matrix[chosen], program.targets[chosen]
+    for _ in range(2):  # the second solve removes the first one's rounding
+        x = x + program.basis @ lapack.dgetrs(*factors, targets - rows @ x)[0]
+    if not np.isfinite(x).all() or (program.ball is not None and np.linalg.norm(program.ball * x) > 1):
+        return None
+    return _with_exact_zeros(rows, targets, x)
+
+
+def pin(program: Program, x: HostArray, on_fit: HostArray) -> HostArray:
+    """x with the coefficients that a lasso term or a bound holds set exactly."""
+    pinned = on_fit[program.pins[on_fit] >= 0]
+    x[program.pins[pinned]] = program.pinned_at[pinned]
+    return x
 
 
 def _with_exact_zeros(rows: Any, targets: HostArray, x: HostArray) -> HostArray:
@@ -67,8 +88,8 @@ def _with_exact_zeros(rows: Any, targets: HostArray, x: HostArray) -> HostArray:
     return tidy if (np.abs(targets - rows @ tidy) <= 8 * _EPSILON * (sizes @ np.abs(tidy))).all() else x
 
 
-def _along_level_edge(
-    program: Program, vertex: Certificate, chosen: HostArray, factors: tuple[HostArray, HostArray]
+def along_level_edge(
+    program: Program, vertex: Certificate, chosen: HostArray, factors: Factors
 ) -> HostArray | None:
     """A row whose dual is at its limit can leave the fit at no cost. Go half way to the next vertex."""
     from scipy.linalg import lapack
@@ -84,7 +105,7 @@ def _along_level_edge(
     return vertex.x + program.basis @ direction * (times.min() / 2) if len(times) else None
 
 
-def _is_level(program: Program, vertex: Certificate, rival: HostArray) -> bool:
+def is_level(program: Program, vertex: Certificate, rival: HostArray) -> bool:
     """Whether `rival` is really elsewhere, and really no worse."""
     if program.ball is not None and np.linalg.norm(program.ball * rival) > 1:
         return False
@@ -133,7 +154,7 @@ def _walk_to_vertex(
 
 
 def _dual_slacks(
-    path: Path, residuals: HostArray, zero: HostArray, chosen: HostArray, factors: tuple[HostArray, HostArray]
+    path: Path, residuals: HostArray, zero: HostArray, chosen: HostArray, factors: Factors
 ) -> HostArray | None:
     """Rows off the fit have their dual at a limit; those on it must balance them without passing one."""
     from scipy.linalg import lapack
