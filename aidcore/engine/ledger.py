@@ -87,8 +87,10 @@ class Ledger:
         """Keep a feasible point if it is the best so far, and say whether it was. The later wins a tie."""
         if not math.isfinite(measurement.objective):
             return False
-        if self.best and self.lead(measurement.objective) < -min(self.best.rounding, measurement.rounding):
-            return False
+        if best := self.best:  # a point that is measured less surely must be better by that much
+            margin = self.lead(measurement.objective) + best.rounding - measurement.rounding
+            if margin < -min(best.rounding, measurement.rounding):
+                return False
         self.point, self.best = point, measurement
         return True
 

@@ -106,6 +106,7 @@ class _Loop:
             self._prove(self._bound(partition, solution, point, measurement, dissent))
         scale = (ledger.best or measurement).scale
         mixed = dissent.shares > self.run.tolerance * scale / (4 * max(1, len(dissent.shares)))
+        mixed &= partition.sizes > 1  # a single row differs from its sum only by rounding
         if not mixed.any():
             return None
         if not ledger.proved:

@@ -111,7 +111,8 @@ def _solve_program(
     if program.basis.shape[1] == 0:
         residuals, widths = program.residuals(x), program.high - program.low
         return x, Certificate(x, np.array([widths * (residuals <= 0), widths * (residuals > 0)]))
-    vertex = pivots.pivot_to_optimum(program, x) if pivots.suits(program, x) else None
+    shortcut = time.perf_counter() < deadline and pivots.suits(program, x)
+    vertex = pivots.pivot_to_optimum(program, x) if shortcut else None
     if vertex and _is_exact(program, vertex):
         return vertex.x, vertex
     best, best_gap = None, math.inf
