@@ -120,11 +120,26 @@ class Design:
 
     def dense(self) -> Array:
         """The matrix itself. It may be the stored array, so do not write to it."""
+        if self.codes and self.xp is np:
+            return self._scattered()
         xp, parts = self.xp, [self.numbers]
         for codes, levels in zip(self.codes, self.levels, strict=True):
             dummies = codes[:, None] == xp.arange(1, levels, dtype=codes.dtype, device=codes.device)
             parts.append(xp.astype(dummies, xp.float64))
         return self._assemble(parts, self._ones()[:, None] if self.intercept else None)
+
+    def _scattered(self) -> HostArray:
+        """`dense` without its copies, which takes assignment by position."""
+        stored = np.arange(self.width - self.intercept) if self.order is None else self.order
+        places, start = stored + self.intercept, self.numbers.shape[1]
+        matrix = np.zeros((self.count, self.width))
+        matrix[:, : int(self.intercept)] = 1.0
+        matrix[:, places[:start]] = self.numbers
+        for codes, levels in zip(self.codes, self.levels, strict=True):
+            rows = np.flatnonzero(codes)
+            matrix[rows, places[start - 1 + codes[rows].astype(np.intp)]] = 1.0
+            start += levels - 1
+        return matrix
 
     def _ones(self) -> Array:
         return self.xp.ones(self.count, dtype=self.xp.float64, device=self.numbers.device)

@@ -43,20 +43,21 @@ class Bench:
     quick: bool
     """Use small sizes, only to see that the benchmark runs."""
     data: Path | None = None
-    """A folder with real tables that the project does not ship."""
+    """A folder of specs, for real tables that the project does not ship."""
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     def time(self, work: Callable[[], Any], budget: float = 2.0) -> Timed:
-        """The median of 3 to 51 calls after one to warm up. A call of ten seconds or more is made once."""
+        """The median of 3 to 51 calls after one to warm up. Of calls that take a second, the better of
+        two; a call that takes five is made once."""
         times: list[float] = []
         while len(times) < 4 or (sum(times) < budget and len(times) < 52):
             gc.collect()
             began = time.perf_counter()
             value = work()
             times.append(time.perf_counter() - began)
-            if self.quick or times[0] >= 10:
-                break
-        return Timed(statistics.median(times[1:] or times), value)
+            if self.quick or times[0] >= 5 or (len(times) == 2 and min(times) >= 1):
+                return Timed(min(times), value)
+        return Timed(statistics.median(times[1:]), value)
 
     def extra_memory(self, work: Callable[[], Any]) -> int:
         """The most bytes that Python and NumPy held during a call, beyond what they held before."""

@@ -21,8 +21,9 @@ from benchmarks.tables import Table, real, synthetic
 _R = """
 arguments <- commandArgs(TRUE); size <- as.numeric(arguments[2:3]); level <- as.numeric(arguments[4])
 table <- matrix(readBin(arguments[1], "double", size[1] * (size[2] + 1)), size[1])
+invisible(loadNamespace("quantreg"))
 design <- table[, -1]; target <- table[, 1]; seconds <- c()
-while (length(seconds) < 3 && sum(seconds) < 10) {
+while (length(seconds) < 3 && sum(seconds) < 3) {
     began <- Sys.time()
     fit <- suppressWarnings(quantreg::rq.fit(design, target, level, method = "pfn"))
     seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))
