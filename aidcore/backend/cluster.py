@@ -64,11 +64,17 @@ class Cluster:
             try:
                 error: BaseException | None = future.exception(timeout=_POLL)
             except TimeoutError:
+                self._check_link()
                 self._await_workers()
             else:
                 if future.cancelled():
                     raise CancelledError
                 return error
+
+    def _check_link(self) -> None:
+        """A client that has lost its scheduler has lost the rows too, so its reconnecting is not awaited."""
+        if self._client.status != "running":
+            raise ConnectionError
 
     def _await_workers(self) -> None:
         deadline = time.monotonic() + _NO_WORKERS
@@ -92,6 +98,7 @@ class Cluster:
     @contextmanager
     def _reachable(self) -> Iterator[None]:
         try:
+            self._check_link()
             yield
         except DeviceError:
             raise
