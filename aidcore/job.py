@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from aidcore.backend.threads import block_threads
 from aidcore.data.block import Block
 from aidcore.data.placement.choice import placed
@@ -45,6 +47,7 @@ class Job:
     _inferred: set[int] = field(default_factory=set)
     """The fits whose inference ran to its end. If it gave nothing, the problem has said why."""
     _interrupted: bool = False
+    _out_of_time: bool = False
 
     @classmethod
     def of(cls, spec: Spec) -> Job:
@@ -128,6 +131,7 @@ class Job:
             spec=self._resolved(),
             versions=versions_used(self.plan),
             complete=self.stage == "done",
+            _out_of_time=self._out_of_time,
             _problem=self.plan.problem,
             **(self._about or unread),
         )
@@ -144,6 +148,8 @@ class Job:
                 self.fits[-1] = replace(found, uncertainty=problem.infer(run, found, self.inference))
                 if not run.clock.interrupted:
                     self._inferred.add(len(self.fits) - 1)
+                if run.clock.stop == "time_limit" and _lacks_errors(self.fits[-1]):
+                    self._out_of_time = True
                 self.stage = "solving"
             if run.clock.interrupted:
                 break
@@ -165,6 +171,11 @@ class Job:
         spec |= {plugin.section: {"kind": plugin.kind, **resolved(plugin)} for plugin in self.plan.plugins}
         spec["run"] = {"tolerance": self.tolerance, **resolved(self.settings)}
         return spec | ({"inference": resolved(self.inference)} if self.inference else {})
+
+
+def _lacks_errors(fit: Fit) -> bool:
+    """For some whole target. A single NaN is only a redundant column."""
+    return fit.standard_errors is None or bool(np.isnan(fit.standard_errors).all(axis=0).any())
 
 
 def _sample(table: Table) -> Block:

@@ -148,16 +148,19 @@ class Result:
     versions: dict[str, str] = field(default_factory=dict)
     complete: bool = True
     """False if the run was interrupted, so that fits may be missing."""
+    _out_of_time: bool = False
+    """Whether the time limit ended something that no fit's status tells of, such as a bootstrap."""
     _problem: Problem | None = None
     _sample: Block | None = None
     """Some rows, for a report's pictures. Like `_problem`, it is not saved."""
 
     @property
     def status(self) -> Status:
-        """The worst of the fits', or `interrupted`."""
+        """The worst of the fits', or what stopped the run after them."""
         if not self.complete or not self.fits:
             return "interrupted"
-        return max((fit.status for fit in self.fits), key=_ORDER.index)
+        least: Status = "time_limit" if self._out_of_time else "optimal"
+        return max(least, *(fit.status for fit in self.fits), key=_ORDER.index)
 
     @property
     def objective(self) -> float | None:

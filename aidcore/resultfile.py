@@ -135,7 +135,12 @@ def load(path: Path) -> Result:
         stored = _StoredResult.model_validate(values)
         plain = {key: value for key, value in stored if key not in ("status", "fits")}
         fits = tuple(fit.restored() for fit in stored.fits)
-        return Result(**plain, fits=fits, complete=stored.status != "interrupted")
+        return Result(
+            **plain,
+            fits=fits,
+            complete=stored.status != "interrupted",
+            _out_of_time=stored.status == "time_limit",
+        )
     except ValidationError as invalid:
         error = invalid.errors()[0]
         raise _damaged(path, f"{'.'.join(map(str, error['loc']))}: {error['msg'].lower()}") from None

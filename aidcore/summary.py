@@ -72,6 +72,8 @@ def verdict(result: Result) -> list[str]:
         lines.append(f"{len(open_fits) - _SENTENCES} more fits are not optimal.")
     if not result.complete and fits[-1].status != "interrupted":
         lines.append("The run was interrupted: anything that it had still to do is missing.")
+    if result.status == "time_limit" and all(fit.status != "time_limit" for fit in fits):
+        lines.append("run.time_limit was reached before the standard errors were finished.")
     return [printable(line) for line in lines]
 
 

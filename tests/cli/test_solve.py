@@ -71,6 +71,26 @@ def test_a_limit_exits_3_and_says_that_inference_was_skipped(tmp_path):
     assert "No standard errors" in ran.stderr
 
 
+def test_a_time_limit_that_ends_a_bootstrap_exits_3_and_keeps_the_proof(tmp_path, monkeypatch):
+    from aid_regression.inference import bootstrap
+    from aidcore import Result
+    from aidcore.engine.run import Clock
+
+    refit = bootstrap.refit
+
+    def last(*given):
+        monkeypatch.setattr(Clock, "remaining", 0.0)
+        return refit(*given)
+
+    monkeypatch.setattr(bootstrap, "refit", last)
+    output = tmp_path / "result.json"
+    ran = aid("solve", write_spec(tmp_path, inference={"method": "bootstrap"}), "--output", output)
+    assert ran.exit_code == 3
+    assert "Proved optimal" in ran.stdout and "before the standard errors" in ran.stdout
+    result = Result.load(output)
+    assert (result.status, result.fits[0].status, result.standard_errors) == ("time_limit", "optimal", None)
+
+
 def test_contradictory_constraints_exit_4(tmp_path):
     problem = {"bounds": {"income": {"max": 0}}, "constraints": [{"terms": {"income": 1}, "min": 1}]}
     ran = aid("solve", write_spec(tmp_path, problem=problem))
