@@ -57,6 +57,26 @@ def test_refusals(tmp_path, text, keys, words):
     assert words in refusal(read, tmp_path, text, **keys)
 
 
+@pytest.mark.parametrize(
+    "form", ["({})", "$({})", "(${})", "({}%)", "{}-", "USD {}", "{} EUR", "R$ {}", "₩{}", "${}k", "'{}"]
+)
+def test_amounts_never_become_categories_unasked(tmp_path, form):
+    cells = [form.format(1.5), form.format(2.5), form.format(3.5), "4.5"]
+    text = "x,y\n" + "".join(f"{cell},1\n" for cell in cells)
+    assert "in a form that is not read" in refusal(read, tmp_path, text)
+    assert len(load(saved(tmp_path, text), categorical=["x"]).columns.levels["x"]) == 4
+    pl.DataFrame({"x": cells, "y": 1}).write_parquet(tmp_path / "typed.parquet")
+    assert "stored as text" in load(tmp_path / "typed.parquet").warnings[0]
+
+
+@pytest.mark.parametrize(
+    "cells", ["Q1 Q2 Q3", "$0-$9 $10-$19 $20+", "18-24 25-34 65+", "USD EUR $", "A- B+ (C)"]
+)
+def test_labels_with_digits_or_currencies_are_categories(tmp_path, cells):
+    table = load(saved(tmp_path, "x,y\n" + "".join(f"{cell},1\n" for cell in cells.split())))
+    assert len(table.columns.levels["x"]) == 3 and not table.warnings
+
+
 def test_huge_numbers_are_finite(tmp_path):
     assert read(tmp_path, "x,y\n1e308,1\n1e308,2\n")["x"] == [1e308, 1e308]
 

@@ -17,13 +17,20 @@ from aidcore.data.block import Block
 from aidcore.data.design import Design
 from aidcore.data.encoding.batch import Batch, positions_in
 from aidcore.data.encoding.recipe import Recipe
-from aidcore.data.files.cells import MAYBE_LEVELS
+from aidcore.data.files.cells import MAYBE_LEVELS, UNITS
 from aidcore.data.names import check_columns, quote
 from aidcore.data.table import Columns
 from aidcore.errors import DataError
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?([^\d\s.,+-]{1,8}[23]?)")
+_CURRENCY = (
+    rf"[A-Z]{{0,2}}[{UNITS}¢₠-⃀]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR"
+    r"|kr\.?|Rs\.?|Fr\.|zł|Kč"
+)
+_DIGITS = r"[-+−]?[.,]?\d[\d.,'’]*"
+_AMOUNT = re.compile(rf"""{_DIGITS}[-−]?|[-−]?\({_DIGITS}\)|'{_DIGITS}|="{_DIGITS}\"""")
+"""Without spaces and currency: accountants' negatives, and numbers that a spreadsheet keeps as text."""
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -134,8 +141,8 @@ class Levels:
             if key in self._recipe.categorical:
                 continue
             levels = values.to_list()
-            if detected and key not in self._recipe.derived:
-                warnings += doubt_text(name, levels)
+            if key not in self._recipe.derived:
+                warnings += doubt_text(name, levels) if detected else _doubt_typed_text(name, levels)
             if looks_like_id(len(levels), rows):
                 keep = (
                     "list it in data.categorical" if self._recipe.from_spec else "give it a categorical type"
@@ -148,6 +155,29 @@ class Levels:
         return warnings
 
 
+def _undressed(level: str) -> str:
+    rest, currencies = re.subn(_CURRENCY, "", "".join(level.split()), count=1)
+    return re.sub("(?:[kKM]|bn)$", "", rest) if currencies else rest
+
+
+def _amount(levels: Sequence[str]) -> str | None:
+    """An example, if at least half the levels are numbers in some dress, and not all are bare digits."""
+    amounts = [level for level in levels if _AMOUNT.fullmatch(_undressed(level))]
+    dressed = [level for level in amounts if not level.isdigit()]
+    odd = (level for level in dressed if not _NUMBER.fullmatch(level))
+    return next(odd, dressed[0]) if dressed and 2 * len(amounts) >= len(levels) else None
+
+
+def _doubt_typed_text(name: str, levels: Sequence[str]) -> list[str]:
+    """Where the source itself says that a column is text, that holds, but not silently."""
+    if example := _amount(levels):
+        return [
+            f"Column {name} is stored as text, so numbers such as {quote(example)} are taken as categories. "
+            "Convert it to numbers, or declare it categorical."
+        ]
+    return []
+
+
 def doubt_text(name: str, levels: Sequence[str]) -> list[str]:
     """Warnings about a text file's column of categories; an error if it more likely holds numbers."""
     words = [level for level in levels if not _NUMBER.fullmatch(level)]
@@ -156,6 +186,12 @@ def doubt_text(name: str, levels: Sequence[str]) -> list[str]:
             f"Column {name} holds mostly numbers, but also {quote(words[0])}. Correct such cells, "
             "add them to "
             "data.missing_values, or list the column in data.categorical."
+        )
+    if words and (example := _amount(levels)):
+        raise DataError(
+            f"Column {name} holds numbers in a form that is not read, such as {quote(example)}. Save them "
+            "as plain numbers, with a leading minus sign where they are negative, or list the column in "
+            "data.categorical."
         )
     units = {found[1] if (found := _WITH_UNIT.fullmatch(level)) else None for level in words}
     warnings = []
