@@ -3,6 +3,8 @@
 SPEC_BYTES = 4 * 2**20
 SPEC_DEPTH = 32
 EXPRESSION_CHARACTERS = 10_000
+TEXT_GROWTH = 1_000
+"""How many characters an expression may add to the longest text that it reads in a row."""
 COLUMNS = 20_000
 """In a file."""
 ENCODED_COLUMNS = 10_000

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from aidcore import limits
+from aidcore.data.encoding.growth import plan_size, replacements
 from aidcore.data.names import quote
 from aidcore.data.source import ROW
 from aidcore.errors import SpecError, suggest
@@ -41,6 +42,8 @@ _OVER_ROWS = frozenset(
 )
 _DEPTH = 40
 _OPERATORS = 500
+_TERMS = 20_000
+_TRIAL_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Expression:
     sql: str
     inputs: Mapping[str, str]
     """The name of each column that it reads, by key."""
+    replacements: tuple[tuple[str, ...], ...] = ()
+    """The arguments of each `replace`, which can multiply a text's length."""
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
         # Whole numbers become floats, so that 1 / 2 is a half in every format and nothing overflows.
@@ -58,10 +63,9 @@ class Expression:
             (pl.selectors.categorical() | pl.selectors.enum()).cast(pl.String),
         )
         try:
-            query = pl.SQLContext(source=inputs).execute(
-                f'SELECT "{ROW}", ({self.sql}) AS result FROM source'
-            )
-            return query.collect()["result"]
+            if "||" in self.sql or "concat" in self.sql:
+                self._bounded(inputs.head(_TRIAL_ROWS))  # before a long text is made for every row
+            return self._bounded(inputs)
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             cause = re.sub(
                 r"\b[cd]\d+\b", lambda key: self.inputs.get(key[0], key[0]), str(error).split("\n")[0]
@@ -74,6 +78,33 @@ class Expression:
                 "Check its syntax, "
                 "and that numbers meet numbers and text meets text."
             ) from None
+
+    def _bounded(self, inputs: pl.DataFrame) -> pl.Series:
+        """The values. Each `replace` is measured before it is run, since polars aborts without memory."""
+        for arguments in self.replacements:
+            text, old, new = (_select(inputs, sql).cast(pl.String) for sql in arguments)
+            change = new.str.len_chars().cast(pl.Int64) - old.str.len_chars()
+            matches = text.str.count_matches(old, literal=True)
+            self._check_lengths(text.str.len_chars() + matches * change, inputs)
+        values = _select(inputs, self.sql)
+        if values.dtype == pl.String:
+            self._check_lengths(values.str.len_chars(), inputs)
+        return values
+
+    def _check_lengths(self, lengths: pl.Series, inputs: pl.DataFrame) -> None:
+        if not (lengths > limits.TEXT_GROWTH).any():
+            return
+        longest = inputs.select(pl.max_horizontal(0, pl.col(pl.String).str.len_chars())).to_series()
+        if (lengths > longest + limits.TEXT_GROWTH).any():
+            raise SpecError(
+                f"{self.setting}: the expression lengthens a text by more than the limit of "
+                f"{limits.TEXT_GROWTH:,} characters. Join or replace less."
+            )
+
+
+def _select(inputs: pl.DataFrame, sql: str) -> pl.Series:
+    query = pl.SQLContext(source=inputs).execute(f'SELECT "{ROW}", ({sql}) AS result FROM source')
+    return query.collect()["result"]
 
 
 def parse_expression(text: str, setting: str, resolve: Callable[[str, str], str]) -> Expression:
@@ -101,7 +132,12 @@ def parse_expression(text: str, setting: str, resolve: Callable[[str, str], str]
             token = resolve(name, setting)
             inputs[token] = name
         written.append(token)
-    return Expression(setting, " ".join(written), inputs)
+    if plan_size(written) > _TERMS:
+        raise SpecError(
+            f"{setting}: nullif, between, case and text functions repeat their operands, and so pass "
+            f"the limit of {_TERMS:,} terms. Split the expression into several derived columns."
+        )
+    return Expression(setting, " ".join(written), inputs, tuple(replacements(written)))
 
 
 def _check_shape(tokens: list[tuple[str, str]], text: str, setting: str) -> None:

@@ -73,8 +73,9 @@ def check_expansion(stamp: Stamp, size: int) -> None:
 class _Expanding(io.RawIOBase):
     """A decompressor's output, cut off at the limit."""
 
-    def __init__(self, stream: IO[bytes], stamp: Stamp) -> None:
-        self._stream, self._stamp, self._size = stream, stamp, 0
+    def __init__(self, packed: IO[bytes], stream: IO[bytes], stamp: Stamp, compression: str) -> None:
+        self._packed, self._stream, self._stamp, self._compression = packed, stream, stamp, compression
+        self._size, self._measured = 0, False
 
     def readable(self) -> bool:
         return True
@@ -83,8 +84,22 @@ class _Expanding(io.RawIOBase):
         data = self._stream.read(len(buffer))
         self._size += len(data)
         check_expansion(self._stamp, self._size)
+        if not self._measured and self._size > limits.EXPANSION * self._packed.tell():
+            self._measure()
         buffer[: len(data)] = data
         return len(data)
+
+    def _measure(self) -> None:
+        """At this rate the file passes the limit. Unpacking alone shows that far sooner than parsing."""
+        self._measured, size = True, 0
+        with self._stamp.path.open("rb") as packed, _unpack(packed, self._compression) as stream:
+            while data := stream.read(2**20):
+                size += len(data)
+                check_expansion(self._stamp, size)
+
+
+def _unpack(packed: IO[bytes], compression: str) -> Any:
+    return _OPENERS.get(compression, _only_member)(packed)
 
 
 @contextmanager
@@ -93,8 +108,9 @@ def open_bytes(stamp: Stamp, compression: str | None) -> Iterator[IO[bytes]]:
         try:
             stream: IO[bytes] = stack.enter_context(stamp.path.open("rb"))
             if compression:
-                inner = stack.enter_context(_OPENERS.get(compression, _only_member)(stream))
-                stream = stack.enter_context(io.BufferedReader(_Expanding(inner, stamp), 2**20))
+                inner = stack.enter_context(_unpack(stream, compression))
+                expanding = _Expanding(stream, inner, stamp, compression)
+                stream = stack.enter_context(io.BufferedReader(expanding, 2**20))
             yield stream
         except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:
             raise DataError(f"{stamp.path} is damaged or cut short ({error}). Get a whole copy.") from None
