@@ -36,6 +36,7 @@ def test_a_text_cannot_be_blown_up(tmp_path, derived):
         "nullif({}, 1)",
         "({} between 0 and 1)",
         "replace({}, '', 'a')",
+        "{} in (y > 1, y > 2)",
         "strpos({}, 'a')",
         "case {} when 1 then 2 when 2 then 3 end",
         "length(left('abc', {}))",
@@ -43,6 +44,10 @@ def test_a_text_cannot_be_blown_up(tmp_path, derived):
 )
 def test_repeated_operands_cannot_be_nested_without_end(tmp_path, form):
     assert "20,000 terms" in refusal(read, tmp_path, TABLE, derived={"q": nested(form, "y", 18)})
+
+
+def test_operators_that_are_words_count_towards_the_limit(tmp_path):
+    assert "500 operators" in refusal(read, tmp_path, TABLE, filter="y" + " in (true)" * 900)
 
 
 def test_long_texts_and_many_harmless_steps_are_taken(tmp_path):

@@ -40,6 +40,7 @@ _TYPES = frozenset(
 _OVER_ROWS = frozenset(
     "avg count lag lead max mean median min over rank row_number stddev sum variance".split()  # noqa: SIM905
 )
+_OPERATOR_WORDS = ("and", "or", "not", "when", "is", "in", "like", "ilike")
 _DEPTH = 40
 _OPERATORS = 500
 _TERMS = 20_000
@@ -134,7 +135,7 @@ def parse_expression(text: str, setting: str, resolve: Callable[[str, str], str]
         written.append(token)
     if plan_size(written) > _TERMS:
         raise SpecError(
-            f"{setting}: nullif, between, case and text functions repeat their operands, and so pass "
+            f"{setting}: nullif, between, in, case and text functions repeat operands, and so pass "
             f"the limit of {_TERMS:,} terms. Split the expression into several derived columns."
         )
     return Expression(setting, " ".join(written), inputs, tuple(replacements(written)))
@@ -152,13 +153,7 @@ def _check_shape(tokens: list[tuple[str, str]], text: str, setting: str) -> None
         if token + following == "--" and "--" in text:
             raise SpecError(f"{setting}: an expression cannot hold a comment. Remove it, or write - (-x).")
         depth += (token == "(") - (token == ")")
-        operators += (kind == "mark" and token not in "(),") or token.lower() in (
-            "and",
-            "or",
-            "not",
-            "when",
-            "is",
-        )
+        operators += (kind == "mark" and token not in "(),") or token.lower() in _OPERATOR_WORDS
         if depth < 0 or (token == "," and depth == 0):
             raise SpecError(f"{setting}: {quote(text)} has a stray {token!r}. Write one expression.")
         if depth > _DEPTH or operators > _OPERATORS:

@@ -19,6 +19,8 @@ class _Group:
     """Whether it is `case x when ...`, which repeats x for each branch."""
     terms: list[int] = field(default_factory=lambda: [0])
     in_between: bool = False
+    constant: bool = True
+    """Whether it holds only literals. `x in (...)` repeats x for each item unless it does."""
 
     @property
     def size(self) -> int:
@@ -32,6 +34,7 @@ def plan_size(tokens: Sequence[str]) -> int:
     groups = [_Group()]
     for place, (previous, token) in enumerate(zip(["", *tokens], tokens, strict=False)):
         group = groups[-1]
+        group.constant &= token[0] in "'0123456789.,-)"
         if token == "(":
             groups.append(_Group(previous))
         elif token == "case":
@@ -40,6 +43,8 @@ def plan_size(tokens: Sequence[str]) -> int:
             groups.pop()
             if group.function == "replace" and _is_fixed_pair(tokens[place - 4 : place]):
                 group.function = ""
+            if group.function == "in" and not group.constant:
+                groups[-1].terms[-1] *= len(group.terms)
             groups[-1].terms[-1] += group.size
         elif token == "between":
             group.terms[-1] *= 2
