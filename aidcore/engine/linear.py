@@ -117,7 +117,8 @@ class LinearModel(Model):
     def _shrink(self, x: HostArray) -> None:
         """Move into the ball, changing only the coefficients that no other restriction holds in place."""
         assert self.radius is not None
-        room = (self.radius * (1 - 4e-15)) ** 2
+        inner = self.radius * (1 - 4e-15)
+        room = inner * inner  # which is infinite where a power would raise an error
         if x[self.slopes] @ x[self.slopes] <= room:
             return
         nearest = np.zeros_like(x) if self.bounds is None else np.clip(0.0, *self.bounds)

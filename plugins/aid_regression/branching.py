@@ -33,6 +33,11 @@ def search_subsets(run: Run, model: LinearModel, start: HostArray | None) -> Out
     return _Search(run, model).explore(start)
 
 
+def guess_subset(run: Run, model: LinearModel) -> Outcome:
+    """The regression on the search's first subset. It proves no bound."""
+    return _Search(replace(run, max_iterations=1, progress=None), model).explore(None)
+
+
 class _Search:
     def __init__(self, run: Run, model: LinearModel) -> None:
         assert model.size is not None
@@ -134,6 +139,12 @@ class _Search:
         moved[support] = np.linalg.solve(self.gram[np.ix_(support, support)], self.gram[support] @ scaled)
         return np.asarray(moved / self.lengths[:, None])
 
+    def required(self) -> frozenset[int]:
+        """The groups in a limit that zero breaks. Without them a subset is likely to be infeasible."""
+        limits = self.model.linear_limits()
+        needed = np.count_nonzero(limits.matrix[(limits.lower > 0) | (limits.upper < 0)], axis=0)
+        return frozenset(index for index, group in enumerate(self.model.groups) if needed[group].any())
+
     def first_subset(self) -> frozenset[int]:
         """Backward elimination from a least-squares fit to the pilot, with its far targets pulled in."""
         pilot = self.run.rows.pilot
@@ -142,9 +153,10 @@ class _Search:
         moments = pilot.features.weighted_sum(pilot.weigh(targets).T).T / self.lengths[:, None]
         gram = pilot.features.gram(pilot.weights) / self.lengths / self.lengths[:, None]
         point = np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), moments) / self.lengths[:, None]
-        allowed = frozenset(range(len(self.model.groups)))
+        allowed, required = frozenset(range(len(self.model.groups))), self.required()
         while (spare := len(allowed) - self.size) > 0:
             losses = self.losses(allowed, point)
-            allowed -= set(sorted(losses, key=losses.__getitem__)[: max(1, spare // 8)])
+            ranked = sorted((index in required, loss, index) for index, loss in losses.items())
+            allowed -= {index for _, _, index in ranked[: max(1, spare // 8)]}
             point = self.without(point, self.support(allowed))
         return allowed

@@ -65,7 +65,7 @@ def redundant_columns(conditioned: Conditioned) -> HostArray:
     known = None
     while True:
         redundant, recipes, typical = _dependencies(sample, offsets)
-        if not redundant.any() or rows.pilot.count == rows.count:
+        if not redundant.any():
             return redundant
         witnesses = rows.reduce(partial(_witnesses, recipes, typical, offsets))
         if not witnesses:

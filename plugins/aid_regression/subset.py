@@ -7,12 +7,22 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from aid_regression.branching import search_subsets
+from aid_regression.branching import guess_subset, search_subsets
 from aid_regression.linear import LinearProblem
 from aid_regression.options import Coefficients, OneOrMore, listed
 from aid_regression.targets import solve_each_target
 from aidcore import SpecError
-from aidcore.plugin import HostArray, InferenceSpec, LinearModel, Outcome, Run, Solver, suggest
+from aidcore.plugin import (
+    HostArray,
+    InferenceSpec,
+    Ledger,
+    LinearModel,
+    Outcome,
+    Run,
+    Solver,
+    create,
+    suggest,
+)
 
 
 class Subset(LinearProblem):
@@ -59,7 +69,7 @@ class Subset(LinearProblem):
     def _optimize(
         self, run: Run, model: LinearModel, start: HostArray | None
     ) -> tuple[Outcome, dict[str, Any]]:
-        solve = solve_each_target if "size" in run.solver.handles else search_subsets
+        solve = _by_solver if "size" in run.solver.handles else search_subsets
         outcome = solve(run, model, start)
         if (point := outcome.point) is None:
             return outcome, {}
@@ -68,3 +78,27 @@ class Subset(LinearProblem):
             name for name in run.columns.features if name in self.keep or point[named.of_feature(name)].any()
         ]
         return outcome, {"selected": selected}
+
+
+def _by_solver(run: Run, model: LinearModel, start: HostArray | None) -> Outcome:
+    """The solver chooses the subset. Its early points are poor, so a quick guess stands by for a limit."""
+    if model.integer is not None or model.callback:
+        return solve_each_target(run, model, start)
+    quick = {"clustering": "band", "decluster": "isolate", "solver": "interior-point"}
+    plugins: dict[str, Any] = {section: create(section, kind) for section, kind in quick.items()}
+    guess = guess_subset(replace(run, **plugins), model)
+    if run.clock.interrupted:
+        return guess
+    outcome = solve_each_target(run, model, start)
+    if outcome.status in ("optimal", "feasible", "infeasible") or not guess.measurement:
+        return outcome
+    ledger = Ledger(run)
+    for found in (guess, outcome):
+        if found.point is not None and found.measurement:
+            ledger.offer(found.point, found.measurement)
+    ledger.prove(outcome.bound or 0.0)
+    best = ledger.outcome()
+    status = best.status if ledger.proved else outcome.status
+    return replace(
+        outcome, status=status, point=best.point, measurement=best.measurement, bound=best.bound, gap=best.gap
+    )

@@ -195,7 +195,7 @@ def _first_mu(program: Program, residuals: HostArray, cautious: bool) -> float:
     losses = np.abs(residuals) * (program.high - program.low)
     if cautious:
         return float(losses.max()) or 1.0
-    losses = losses[: program.limits.start]
+    losses = losses[: program.limits.start or None]
     losses = losses[losses > 0]
     return 0.5 * middle(losses) if len(losses) else 1.0
 

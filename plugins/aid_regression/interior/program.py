@@ -16,6 +16,7 @@ import numpy as np
 from aidcore.plugin import HostArray, LinearModel
 
 _RANK = 1e-11  # directions that move the scaled rows less than this are rounding
+_LONGEST_LIMIT = 1e3  # in coordinates in which the data's columns are orthonormal
 _WELL_CONDITIONED = 1e-4  # the least Cholesky pivot at which a Gram matrix can be trusted
 
 
@@ -51,12 +52,17 @@ class Program:
         return _gram(self.whitened * np.sqrt(weights)[:, None])
 
 
-def build(features: HostArray, targets: HostArray, model: LinearModel, steepness: float) -> Program:
-    """`steepness` is the slope beyond a limit, in units of the sum of all other slopes."""
+def build(
+    features: HostArray, targets: HostArray, model: LinearModel, steepness: float, by_totals: bool = False
+) -> Program:
+    """`steepness` is the slope beyond a limit, in units of the sum of all other slopes.
+
+    Columns are scaled by their typical entries, or `by_totals`.
+    """
     free = model.free
     if len(free) < features.shape[1]:
         features = features[:, free]
-    columns = _column_scales(features)
+    columns = _column_scales(np.abs(features).mean(axis=0, keepdims=True) if by_totals else features)
     low, high = np.full(len(targets), -model.loss.below), np.full(len(targets), model.loss.above)
     slopes = free >= model.intercept
     parts = [(features, targets, low, high)]
@@ -77,9 +83,9 @@ def build(features: HostArray, targets: HostArray, model: LinearModel, steepness
     scaled = _sparse_if_wide(matrix) * (1 / columns)
     lengths = np.sqrt((scaled * scaled) @ np.ones(len(free)))
     lengths[lengths == 0] = 1.0
-    scaled *= (1 / lengths)[:, None]
-    if not isinstance(scaled, np.ndarray):
-        scaled = scaled.tocsr()
+    scaled = _divide_rows(scaled, lengths)
+    if 0 < first_limit < len(values) and (excess := _excess_lengths(scaled, first_limit)).max() > 1:
+        scaled, lengths = _divide_rows(scaled, excess), lengths * excess
     low, high, limits = low * lengths, high * lengths, slice(first_limit, None)
     if first_limit < len(values):
         steep = steepness * ((high - low)[:first_limit].sum() or 1.0)
@@ -100,6 +106,21 @@ def build(features: HostArray, targets: HostArray, model: LinearModel, steepness
         basis / columns[:, None],
         ball,
     )
+
+
+def _divide_rows(matrix: Any, lengths: HostArray) -> Any:
+    matrix *= (1 / lengths)[:, None]
+    return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
+
+
+def _excess_lengths(scaled: Any, first_limit: int) -> HostArray:
+    """By how much to shorten each row.
+
+    A limit on a direction that the data barely see, such as an intercept beside a timestamp, would otherwise
+    set that direction's scale, and the data's pull along it would pass for rounding.
+    """
+    reach = np.linalg.norm(scaled[first_limit:] @ _whiten(scaled[:first_limit], None)[1], axis=1)
+    return np.concatenate([np.ones(first_limit), np.maximum(reach / _LONGEST_LIMIT, 1.0)])
 
 
 def _limit_rows(model: LinearModel) -> list[tuple[HostArray, HostArray, HostArray, HostArray]]:

@@ -16,6 +16,7 @@ from aid_regression.interior.vertex import finish
 from aidcore.plugin import Aggregate, HostArray, LinearModel, Model, Request, Solution, Solver
 
 _STEPS = 80
+_SKEWED = 1e6  # a row this much longer than another may show that the columns' scales mislead
 _STEEPNESS = (4.0, 1e3, 1e6, 1e9)
 
 
@@ -66,6 +67,13 @@ def _solve_target(
     for steepness in _STEEPNESS:
         program = build(features, targets, model, steepness)
         x, certificate = _solve_program(program, x, request, deadline)
+        if _is_skewed(program) and (doubt := _doubt(program, certificate)) > 1e-6 * _loss(program, x):
+            other = build(features, targets, model, steepness, by_totals=True)
+            found = _solve_program(other, start[model.free], request, deadline)
+            if _doubt(other, found[1]) < doubt:
+                program, (x, certificate) = other, found
+            elif doubt == math.inf:
+                certificate = None
         point = model.snap(expanded(x))
         if model.contains(point) is not False and _meets_limits(program, x, certificate):
             if certificate is None:
@@ -74,7 +82,36 @@ def _solve_target(
             return Solution(point, gap=certificate.gap(program, point[model.free, 0]), rival=rival)
         if steepness == _STEEPNESS[0] and _is_infeasible(features, model, x):
             return Solution(None, bound=math.inf)
-    return Solution(point if model.contains(point) is not False else None)
+    return Solution(point if model.contains(point) else None)
+
+
+def _is_skewed(program: Program) -> bool:
+    lengths = program.high[: program.limits.start]
+    return bool(len(lengths) and lengths.max() > _SKEWED * lengths.min())
+
+
+def _loss(program: Program, x: HostArray) -> float:
+    residuals = program.residuals(x)
+    losses = np.maximum(program.high * residuals, program.low * residuals)[: program.limits.start]
+    return float(np.nan_to_num(losses.sum(), posinf=0.0))
+
+
+def _doubt(program: Program, certificate: Certificate | None) -> float:
+    """The certificate's gap, or infinity if it proves nothing."""
+    if certificate is None or not _is_balanced(program, certificate):
+        return math.inf
+    return certificate.gap(program, certificate.x, excess=True)
+
+
+def _is_balanced(program: Program, certificate: Certificate) -> bool:
+    """Whether the dual is feasible in each column as it was given, whatever the scaling made of it."""
+    duals, forces = certificate.duals(program), program.high - program.low
+    forces[program.limits] = np.abs(duals[program.limits])
+    imbalance, sizes = duals @ program.matrix, forces @ abs(program.matrix)
+    if certificate.ball_dual is not None and program.ball is not None:
+        push = certificate.ball_dual * program.ball
+        imbalance, sizes = imbalance + push, sizes + np.abs(push)
+    return bool(((np.abs(imbalance) <= 1e-9 * sizes) | (sizes == 0)).all())
 
 
 def _meets_limits(program: Program, x: HostArray, certificate: Certificate | None) -> bool:
