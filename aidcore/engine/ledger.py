@@ -89,7 +89,10 @@ class Ledger:
             return False
         if best := self.best:  # a point that is measured less surely must be better by that much
             margin = self.lead(measurement.objective) + best.rounding - measurement.rounding
-            if margin < -min(best.rounding, measurement.rounding):
+            exact = measurement.objective <= measurement.rounding and not self._maximize
+            if margin < -min(best.rounding, measurement.rounding) and not (
+                exact and self.lead(measurement.objective) > 0
+            ):
                 return False
         self.point, self.best = point, measurement
         return True

@@ -7,9 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from aidcore import DataError
 from aidcore.plugin import Array, Block, HostArray, Rows
 
 _FAR_FROM_ZERO = 1e3  # times a column's spread
+_HOPELESS = 1e10  # the same, for a column that cannot be shifted
 _REDUNDANT = 1e-10  # of a column's length
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -43,9 +45,14 @@ def condition(rows: Rows, intercept: bool, may_shift: bool = True) -> Conditione
     centres, spreads = sample[len(sample) // 2], sample[-1 - len(sample) // 8] - sample[len(sample) // 8]
     if (flat := np.flatnonzero((spreads == 0) & (centres != 0))).size:
         spreads[flat] = np.ptp(features.numbers[:, flat], axis=0)
-    far = may_shift & (np.abs(centres) > _FAR_FROM_ZERO * spreads) & (spreads > 0)
+    far = (np.abs(centres) > _FAR_FROM_ZERO * spreads) & (spreads > 0)
     shifts = np.zeros(features.width + 1)
-    if not far.any():
+    if not may_shift and (lost := far & (np.abs(centres) > _HOPELESS * spreads)).any():
+        raise DataError(
+            f"A feature with values near {centres[lost][0]:.6g} is constant to ten digits, too many to fit "
+            "beside a restricted intercept or a callback. Subtract that value from it, as with data.derived."
+        )
+    if not may_shift or not far.any():
         return Conditioned(rows.with_intercept(), shifts)
     offsets = np.where(far, centres, 0.0)
     shifts[1 + (np.arange(len(far)) if features.order is None else features.order[: len(far)])] = offsets

@@ -67,7 +67,8 @@ class LinearProblem(Problem):
             outcome, details = self._optimize(run, model, start)
             shown = self._shown(parameters)
             if outcome.tied:
-                where = "".join(f" at {name} {value:g}" for name, value in shown.items())
+                values_shown = " and ".join(f"{name} {value:g}" for name, value in shown.items())
+                where = f" at {values_shown}" if shown else ""
                 run.warn(f"The solution{where} is not unique: other coefficients reach the same objective.")
             start = start if outcome.point is None else outcome.point
             coefficients = None if outcome.point is None else conditioned.original(outcome.point)

@@ -35,7 +35,7 @@ def solve_each_target(
                 optimize(single, model, start=None if start is None else start[:, index : index + 1])
             )
             ledger.prove(reduce(add, (_bound(outcome) for outcome in outcomes)))
-            if outcomes[-1].point is None or run.clock.interrupted:
+            if outcomes[-1].point is None:
                 break
     found = [(outcome.point, outcome.measurement) for outcome in outcomes]
     points = [point for point, _ in found if point is not None]

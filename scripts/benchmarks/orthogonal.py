@@ -50,7 +50,7 @@ def _tapered(count: int, width: int) -> Any:
 
 
 def _summary(bench: Bench, work: Any) -> dict[str, Any]:
-    timed = bench.time(work)
+    timed = bench.time(work, budget=0.5)
     result = timed.value
     return {
         "status": result.status,

@@ -6,6 +6,7 @@ import pytest
 import aidcore
 from aid_regression.interior.solver import InteriorPoint
 from tests.regression import reference
+from tests.regression.trials import CHECKS
 
 
 def table(count):
@@ -120,3 +121,17 @@ def test_narrow_bumps_as_features(seed, penalty):
     expected = reference.restricted_optimum(reference.with_ones(features), target, l1_penalty=penalty)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_column_that_cannot_be_centred_or_told_from_the_intercept_is_refused():
+    ticks = np.arange(1000.0)
+    with pytest.raises(aidcore.DataError, match="constant to ten digits"):
+        aidcore.fit("regression", ticks + 1.7e15, ticks % 7, bounds={"intercept": {"max": 1e18}})
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("regression", 759), ("regression", 2082), ("restricted", 3), ("restricted", 112)]
+)
+def test_trials_that_are_hard_to_prove(kind, seed):
+    """Mostly far clusters, an exact fit of zero, and balls around columns of zeros."""
+    assert CHECKS[kind](seed) == []

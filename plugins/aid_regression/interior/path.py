@@ -58,14 +58,14 @@ def middle(values: HostArray) -> float:
 class Path:
     """Starts exactly centred, at x, with a dual that is not yet feasible."""
 
-    def __init__(self, program: Program, x: HostArray, cautious: bool) -> None:
-        """A `cautious` start is far from every boundary: slower, but it cannot get stuck."""
+    def __init__(self, program: Program, x: HostArray, caution: float) -> None:
+        """μ starts at this quantile of the rows' losses. At 1 the path is slow, but cannot get stuck."""
         self.program = program
         self.widths = program.high - program.low
         self.typical_width = middle(self.widths[: program.limits.start or None])
         self._lopsided = self.widths.max() > 1e5 * self.typical_width
         residuals = program.residuals(x)
-        self.mu = _first_mu(program, residuals, cautious)
+        self.mu = _first_mu(program, residuals, caution)
         self.cone = None
         if program.ball is not None:
             x = _inside_ball(program, x, residuals, self.mu)
@@ -191,13 +191,13 @@ class Path:
         return step, slack_step, part_step, 1 / max(dual, 0.5), 1 / max(primal, 0.5)
 
 
-def _first_mu(program: Program, residuals: HostArray, cautious: bool) -> float:
+def _first_mu(program: Program, residuals: HostArray, caution: float) -> float:
     losses = np.abs(residuals) * (program.high - program.low)
-    if cautious:
+    if caution == 1:
         return float(losses.max()) or 1.0
     losses = losses[: program.limits.start or None]
-    losses = losses[losses > 0]
-    return 0.5 * middle(losses) if len(losses) else 1.0
+    losses = np.sort(losses[losses > 0])
+    return 0.5 * float(losses[int(caution * len(losses))]) if len(losses) else 1.0
 
 
 def _inside_ball(program: Program, x: HostArray, residuals: HostArray, mu: float) -> HostArray:

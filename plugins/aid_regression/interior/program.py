@@ -143,9 +143,10 @@ def _column_scales(features: HostArray) -> HostArray:
     sample = np.sort(np.abs(features[:: max(1, len(features) // 40)]), axis=0)
     zeros = np.count_nonzero(sample == 0, axis=0)
     scales = sample[(zeros + len(sample) - 1) // 2, np.arange(features.shape[1])]
-    for column in np.flatnonzero(scales == 0):
-        values = features[:, column]
-        scales[column] = np.median(np.abs(values[values != 0])) if values.any() else 1.0
+    if len(unseen := np.flatnonzero(scales == 0)):
+        filled = (features != 0).T[unseen]  # one sweep, rather than a strided one for each column
+        for column, rows in zip(unseen, filled, strict=True):
+            scales[column] = np.median(np.abs(features[rows, column])) if rows.any() else 1.0
     return np.asarray(np.exp2(np.round(np.log2(scales))))
 
 

@@ -74,7 +74,12 @@ def _solve_target(
                 program, (x, certificate) = other, found
             elif doubt == math.inf:
                 certificate = None
-        point = model.snap(expanded(x))
+        if certificate is None and model.radius is not None:
+            # A ball that holds only columns of zeros has no dual to find. Without it the bound still holds.
+            relaxed = _solve_target(features, targets, replace(model, radius=None), start, request, deadline)
+            if relaxed.bound or (relaxed.point is not None and model.contains(relaxed.point) is not False):
+                return replace(relaxed, rival=None)
+        point = model.snap(expanded(_onto_ball(program, x, certificate)))
         if model.contains(point) is not False and _meets_limits(program, x, certificate):
             if certificate is None:
                 return Solution(point)
@@ -83,6 +88,15 @@ def _solve_target(
         if steepness == _STEEPNESS[0] and _is_infeasible(features, model, x):
             return Solution(None, bound=math.inf)
     return Solution(point if model.contains(point) else None)
+
+
+def _onto_ball(program: Program, x: HostArray, certificate: Certificate | None) -> HostArray:
+    """The path stops just inside a ball that binds. On its surface the objective is lower still."""
+    if certificate is None or certificate.ball_dual is None or program.limits.start < len(program.targets):
+        return x
+    assert program.ball is not None
+    outer = np.where(program.ball > 0, x / np.linalg.norm(program.ball * x), x)
+    return outer if certificate.gap(program, outer) < certificate.gap(program, x) else x
 
 
 def _is_skewed(program: Program) -> bool:
@@ -136,6 +150,8 @@ def _breach(program: Program, x: HostArray) -> float:
 
 def _is_infeasible(features: HostArray, model: LinearModel, x: HostArray) -> bool:
     """Whether the least total breach of the limits is provably above zero."""
+    if model.radius is not None and _is_infeasible(features, replace(model, radius=None), x):
+        return True
     program = build(features[:0], np.empty(0), replace(model, l1_penalty=0.0), 1.0)
     x, certificate = _solve_program(program, x, Request(tolerance=1e-6), math.inf)
     return certificate is not None and _breach(program, x) > 2 * abs(certificate.gap(program, x, excess=True))
@@ -153,8 +169,8 @@ def _solve_program(
     if vertex and _is_exact(program, vertex):
         return vertex.x, vertex
     best, best_gap = None, math.inf
-    for attempt in range(4):
-        path = Path(program, x, cautious=attempt % 2 == 1)
+    for caution in (0.5, 1.0, 0.5, 0.0, 1.0):
+        path = Path(program, x, caution)
         certificate, enough = _follow(path, request, deadline)
         if certificate is not None:
             gap = certificate.gap(program, certificate.x, excess=True)
@@ -182,7 +198,9 @@ def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate 
             try_vertex_at = path.mu / 10
             # Residuals that will vanish are now about μ, and the others stay put: `reach` lies between.
             sizes = (path.parts[0] + path.parts[1])[data]
-            reach = max(middle(sizes), first_mu * math.sqrt(path.mu / first_mu) / path.typical_width)
+            reach = max(
+                min(middle(sizes), far / 1e3), first_mu * math.sqrt(path.mu / first_mu) / path.typical_width
+            )
             if vertex := finish(path, reach):
                 return vertex, _is_exact(program, vertex)
         objective = 0.5 * float(path.widths[data] @ np.minimum(path.parts[0] + path.parts[1], far)[data])
