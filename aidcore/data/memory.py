@@ -13,7 +13,7 @@ from aidcore.backend.threads import spread
 from aidcore.data.block import Block, join
 from aidcore.data.rows import Annotation, Rows, Task, bring_home, combine
 
-_HOST_BLOCK = 2**18  # numbers: a block is read from memory once, and then reused from the cache
+_HOST_BLOCK = 2**19  # numbers: a block is read from memory once, and then reused from the cache
 _DEVICE_BLOCK = 2**25  # numbers: enough to hide the cost of launching kernels
 _WAVE = 64  # blocks whose summaries wait to be combined at one time
 

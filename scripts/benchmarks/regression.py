@@ -66,9 +66,11 @@ def _compare(bench: Bench, name: str, table: Table, level: float = 0.5) -> dict[
     pfn = pinball.QuantileRegressor(tau=level, method="pfn", fit_intercept=False)
     peers = {
         "pfn": _peer(bench, lambda: pfn.fit(design, target).coef_),
-        "pyqreg2": _peer(bench, lambda: pyqreg.QuantReg(target, design).fit(level).params),
+        "pyqreg2": None,
         "R": _in_r(table, level),
     }
+    if level == 0.5:  # at extreme quantiles it is far behind pfn, and takes minutes
+        peers["pyqreg2"] = _peer(bench, lambda: pyqreg.QuantReg(target, design).fit(level).params)
     squares = bench.time(lambda: np.linalg.lstsq(design, target))
     read = bench.time(lambda: design @ np.ones(design.shape[1]), budget=0.5)
     finished = [peer.seconds for peer in (peers["pfn"], peers["pyqreg2"]) if peer]
