@@ -50,8 +50,8 @@ class Bench:
         """The median of 3 to 51 calls after one to warm up. Of calls that take a second, the better of
         two; a call that takes five is made once."""
         times: list[float] = []
+        gc.collect()
         while len(times) < 4 or (sum(times) < budget and len(times) < 52):
-            gc.collect()
             began = time.perf_counter()
             value = work()
             times.append(time.perf_counter() - began)
