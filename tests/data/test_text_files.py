@@ -221,6 +221,8 @@ def test_names(tmp_path):
         (zipped(PLAIN, ["a.csv", "b.csv"]), "several files"),
         (PLAIN.encode("utf-16")[:-1], "encoding"),
     ],
+    # An archive's bytes hold the time, and workers that start a second apart must agree on the names.
+    ids=lambda value: value if isinstance(value, str) else "file",
 )
 def test_files_that_are_no_table(tmp_path, content, cause):
     message = refusal(read, tmp_path, content)
