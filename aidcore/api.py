@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from aidcore.backend.threads import block_threads
 from aidcore.data.arrays import table_from_arrays
 from aidcore.errors import SpecError, nearest
 from aidcore.job import Job
@@ -65,9 +66,11 @@ def fit(
         _check_keywords(plugin_class("problem", section.get("kind")), options)
     plan = make_plan({**section, **options}, clustering, decluster, solver, errors)
     plan.check_targets(int(target is not None), "target")
-    table = table_from_arrays(features, target, weights, groups)
-    plan.check_targets(len(table.columns.targets), "target")
-    return Job(plan, settings, errors, table).execute()
+    # From here already: one threaded product would leave a BLAS thread spinning on a core that passes need.
+    with block_threads(settings.threads):
+        table = table_from_arrays(features, target, weights, groups)
+        plan.check_targets(len(table.columns.targets), "target")
+        return Job(plan, settings, errors, table).execute()
 
 
 def _check_keywords(problem: type[Plugin], options: Mapping[str, Any]) -> None:
