@@ -68,7 +68,8 @@ def measure_clusters(
     """The objective at `point` and each cluster's dissent, in one pass."""
     signs = partition.signs(model.coefficients(point))
     other = None if rival is None else model.coefficients(rival)
-    sides = _Sides(signs, other, None if other is None else partition.signs(other))
+    is_band = signs[:2].tolist() == [[-1], [1]] and partition.sizes[2:].sum() < rows.count / 8
+    sides = _Sides(signs, other, None if other is None else partition.signs(other), bool(is_band))
     measurement, found = _measure(rows, model, point, (partition, sides))
     shares, dissent, count, torn = found or (np.zeros(len(signs)), 0.0, 0, 0)
     kink = model.loss.above + model.loss.below
@@ -82,6 +83,8 @@ class _Sides:
     signs: HostArray
     rival: HostArray | None
     rival_signs: HostArray | None
+    is_band: bool
+    """Whether nearly all rows have the label 0, below the fit, or 1, above it."""
 
 
 def _measure(
@@ -162,13 +165,13 @@ def _dissent(
 ) -> tuple[Any, ...] | None:
     xp = block.xp
     # Most rows lie well on their cluster's side, and need no second look.
-    if sides.signs.shape == (2, 1) and sides.signs[0, 0] < 0 < sides.signs[1, 0]:
-        suspect = ((residuals[:, 0] > 0) != (labels == 1)) & (labels != ALONE)
+    if sides.is_band:
+        suspect = ((residuals[:, 0] > 0) != (labels == 1)) | (labels > 1)
     else:
         suspect = xp.any(_leaning(sides.signs, block, labels, residuals) < 0, axis=1)
     if sides.rival is not None:
-        suspect |= xp.any(xp.abs(residuals) <= ROUNDING * (magnitudes + terms), axis=1) & (labels != ALONE)
-    positions = xp.nonzero(suspect)[0]
+        suspect |= xp.any(xp.abs(residuals) <= ROUNDING * (magnitudes + terms), axis=1)
+    positions = xp.nonzero(suspect & (labels != ALONE))[0]
     if positions.shape[0] == 0:
         return None
     labels, residuals = xp.take(labels, positions), xp.take(residuals, positions, axis=0)

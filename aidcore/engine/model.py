@@ -25,8 +25,8 @@ class Loss:
     def __call__(self, residuals: Array) -> Array:
         """The loss of each entry."""
         xp = namespace(residuals)
-        if self.above == self.below == 1:
-            return xp.abs(residuals)
+        if self.above == self.below:
+            return xp.abs(residuals) if self.above == 1 else self.above * xp.abs(residuals)
         return xp.maximum(self.above * residuals, -self.below * residuals)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import Field
 
 from aid_partitions.band import passes
-from aid_partitions.band.descent import Descent
+from aid_partitions.band.bins import Bins
+from aid_partitions.band.descent import Descent, Guess
 from aid_partitions.band.terrain import Terrain
 from aid_partitions.none import all_alone
 from aidcore.plugin import Clustering, HostArray, Labelling, LinearModel, Model, Partition, Run, optimize
@@ -39,10 +40,10 @@ class BandClustering(Clustering):
             return Labelling(partial(passes.label, nothing, None), 2)
         with np.errstate(all="ignore"):  # a step that overflows is dropped
             terrain = Terrain(run, model)
-            x, fitted_to = terrain.first_point(start), None
+            guess = Guess(terrain.first_point(start))
             for count in _sample_sizes(terrain):
-                x, fitted_to = _fit_sample(terrain, count, x, fitted_to, size), count
-            descent = Descent(terrain, run.rows, x, fitted_to)
+                guess = _fit_sample(terrain, count, guess)
+            descent = Descent(terrain, run.rows, guess)
             return _labelling(descent, size, descent.run(0.6 * size, final=True))
 
 
@@ -55,24 +56,27 @@ def _sample_sizes(terrain: Terrain) -> list[int]:
     return sizes[:-1]
 
 
-def _fit_sample(terrain: Terrain, count: int, x: HostArray, fitted_to: int | None, size: int) -> HostArray:
+def _fit_sample(terrain: Terrain, count: int, guess: Guess) -> Guess:
     run, model, width = terrain.run, terrain.model, terrain.width
     sample = run.rows.sample(count, run.seed + 1)
     swayed = sample if terrain.sway.projections is None else sample.select(terrain.sway.attach)[0]
-    descent = Descent(terrain, swayed, x, fitted_to)
-    if descent.run(max(min(3 * math.sqrt(width * count), terrain.tail * count), 3 * width), final=False):
+    descent = Descent(terrain, swayed, guess)
+    wanted = max(min(3 * math.sqrt(width * count), terrain.tail * count), 3 * width)
+    settled = descent.run(wanted, final=False)
+    rough = descent.rough or descent.inside > 2.5 * wanted
+    if settled:
         if descent.curvature is not None:
             terrain.learn(descent.curvature)
-        return descent.x
-    # The sample's loss is too angular for Newton's method, so the loop solves it.
-    labelling = _labelling(descent, size, settled=False) if fitted_to else Labelling(all_alone, 0)
+        return Guess(descent.x, count, rough)
+    if guess.fitted_to:
+        return Guess(descent.x, guess.fitted_to, rough)
+    # The first sample's loss is too angular for Newton's method, so the loop solves it.
     penalty = model.l1_penalty * count / run.rows.count
     relaxed = replace(model, l1_penalty=penalty, integer=None, size=None, callback=None)
     roughly = run.nested(rows=sample, tolerance=max(run.tolerance, 0.1 * width / count))
-    point = optimize(
-        roughly, relaxed, start=descent.x[:, None], partition=Partition.of(sample, labelling)
-    ).point
-    return descent.x if point is None else point[:, 0]
+    alone = Partition.of(sample, Labelling(all_alone, 0))
+    point = optimize(roughly, relaxed, start=descent.x[:, None], partition=alone).point
+    return Guess(descent.x if point is None else point[:, 0], count, rough)
 
 
 def _labelling(descent: Descent, size: int, settled: bool) -> Labelling:
@@ -80,13 +84,14 @@ def _labelling(descent: Descent, size: int, settled: bool) -> Labelling:
     terrain, undecided, scores = descent.terrain, descent.undecided, descent.repeats
     reach = max(undecided.reach(size), 1.3 * descent.window) if settled else descent.expected
     if not settled and scores is None:
-        reach = max(min(reach, undecided.reach(6 * size)), undecided.reach(size), terrain.noise)
-        size *= 3
+        # However many rows this takes in: a band that cuts through a lump costs many rounds.
+        reach = max(reach, 1.3 * descent.window, undecided.reach(size), terrain.noise)
+        size *= 2
     if scores is None and undecided.within(reach) > 3 * size:
         # Ties crowd the band. Rows with like scores have like duals, so they can share a cluster.
         scores = undecided.distinct_scores(descent.x, reach, 2 * size)[0]
         scores = scores[:: 1 + len(scores) // (2 * size)]
-    edges = None if scores is None else (scores[:-1] + scores[1:]) / 2
+    bins = None if scores is None else Bins(scores)
     band = passes.Band(terrain.sway, descent.x, reach, terrain.rare(1 / 12))
-    count = 2 if edges is None else 3 + len(edges)
-    return Labelling(partial(passes.label, band, edges), count, terrain.model.snap(descent.x[:, None]))
+    count = 2 if bins is None else 2 + bins.count
+    return Labelling(partial(passes.label, band, bins), count, terrain.model.snap(descent.x[:, None]))

@@ -18,9 +18,21 @@ from aid_partitions.band.terrain import Terrain
 from aid_partitions.band.undecided import Undecided
 from aidcore.plugin import HostArray, Rows
 
-_STEPS, _SAMPLE_STEPS, _SETBACKS = 18, 8, 4  # then the solver is likely the quicker
+_STEPS, _SAMPLE_STEPS, _SETBACKS = 18, 12, 3  # then the solver is likely the quicker
+_TRUSTED = 6  # windows; the rows in the window say little about the loss further off
 _SCORES = 1000  # sampled in each pass, to judge how many rows a window holds
 _FEWEST_KEPT = 1500  # rows; a pass over fewer is no quicker
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Where a descent starts."""
+
+    x: HostArray
+    fitted_to: int | None = None
+    """The size of the sample on which x is already optimal, if there was one."""
+    rough: bool = False
+    """Whether that sample had lumps of tied or repeated rows near its fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +54,8 @@ class _Move:
 
 
 class Descent:
-    def __init__(self, terrain: Terrain, rows: Rows, x: HostArray, fitted_to: int | None) -> None:
-        """`fitted_to` is the size of the sample on which x is already optimal, if there was one."""
+    def __init__(self, terrain: Terrain, rows: Rows, guess: Guess) -> None:
+        x, fitted_to = guess.x, guess.fitted_to
         sizes, tail = terrain.sizes(x), terrain.tail
         self.terrain, self.x = terrain, x
         self.everything = self.undecided = Undecided(terrain, rows, sizes, np.zeros_like(x))
@@ -56,11 +68,15 @@ class Descent:
             self.expected = max(self.undecided.reach(share * rows.count), 0.3 * share * self.spread)
             self.window = self.expected / 4
             self.rare = terrain.rare(fitted_to / terrain.run.rows.count / 10)
+        if self.window < 1e-6 * self.spread:
+            # The point fits a lump of ties exactly. Only a real window spreads their scores by their duals.
+            self.window = 0.05 * self.spread
         self.window = max(self.window, terrain.noise)
+        self.near = bool(fitted_to)
         self.widest = max(self.window, 2 * self.undecided.reach(tail * rows.count), tail * self.spread)
         """A wider window would bias the fit, and the bias would widen the window."""
         self.inside = 0
-        self.rough = False
+        self.rough = guess.rough
         """Whether a step has overshot, as it does on lumps of tied or repeated rows."""
         self.curvature: HostArray | None = None
         self.repeats: HostArray | None = None
@@ -145,7 +161,8 @@ class Descent:
         step = self.terrain.stepper.step(self.x, slope.pull, slope.curvature)
         if step is None:
             return None
-        moved, longest = self.terrain.moved(step), 10 * max(self.spread, self.window)
+        longest = _TRUSTED * self.window if self.near or self.rough else 10 * max(self.spread, self.window)
+        moved = self.terrain.moved(step)
         return (step, moved) if moved <= longest else (step * (longest / moved), longest)
 
     def _goal(self, count: float, final: bool) -> float:

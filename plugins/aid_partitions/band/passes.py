@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from aid_partitions.band.bins import Bins
 from aidcore.plugin import ALONE, Array, Block, HostArray, Loss
 
 LEAST_SWAY = 0.4
@@ -81,10 +82,14 @@ def narrow(band: Band, loss: Loss, block: Block) -> tuple[Block, Array]:
     xp = block.xp
     near, scores, sway = band.members(block)
     positions = xp.nonzero(near)[0]
-    above = scores > 0
-    slopes = xp.astype(above & ~near, xp.float64) * loss.above
-    slopes -= xp.astype(~(above | near), xp.float64) * loss.below
     kept = _carrying(block.take(positions), None if sway is None else xp.take(sway, positions))
+    above = scores > 0
+    above, below = above & ~near, ~(above | near)
+    if loss.above == loss.below:
+        signs = xp.astype(xp.astype(above, xp.int8) - xp.astype(below, xp.int8), xp.float64)
+        return kept, loss.above * block.features.weighted_sum(block.weigh(signs))
+    slopes = xp.astype(above, xp.float64) * loss.above
+    slopes -= xp.astype(below, xp.float64) * loss.below
     return kept, block.features.weighted_sum(block.weigh(slopes))
 
 
@@ -143,20 +148,20 @@ def derivatives(
 def distinct_scores(band: Band, most: int, block: Block) -> tuple[list[Array], int]:
     """The different scores in the band, thinned evenly to `most`; and whether they had to be."""
     near, scores, _ = band.members(block)
-    scores = block.xp.sort(scores[near], stable=False)
+    scores = block.xp.sort(block.xp.take(scores, block.xp.nonzero(near)[0]), stable=False)
     if scores.shape[0] > 1:
         scores = block.xp.concat([scores[:1], scores[1:][scores[1:] - scores[:-1] > SAME_SCORE * band.reach]])
     return [scores[:: 1 + scores.shape[0] // most]], int(scores.shape[0] >= most)
 
 
-def label(band: Band, edges: HostArray | None, block: Block) -> Array:
-    """0 below the band and 1 above it. Rows in it are alone, or share a label between two `edges`."""
+def label(band: Band, bins: Bins | None, block: Block) -> Array:
+    """0 below the band and 1 above it. Rows in it are alone, or share a label with those in their bin."""
     xp = block.xp
     near, scores, sway = band.members(block)
     labels = xp.astype(scores > 0, xp.int32)
-    if edges is None:
+    if bins is None:
         return labels | -xp.astype(near, xp.int32)  # ALONE has every bit set
-    labels[near] = xp.astype(xp.searchsorted(block.asarray(edges), scores[near]), xp.int32) + 2
+    labels[near] = bins.of(block, xp.take(scores, xp.nonzero(near)[0])) + 2
     if sway is not None:
         labels[sway > band.rare] = ALONE
     return labels

@@ -57,7 +57,7 @@ class Terrain:
         if start is not None:
             x[free] = start[free, 0]
             if not self.stepper.restricted:
-                return x
+                return self._levelled(x)
         elif self.model.intercept:
             x[0] = np.sort(self.targets)[pilot.count // 2]
         count = self.run.rows.count
@@ -71,7 +71,17 @@ class Terrain:
             curvature = pilot.features.gram(weights) + self.gram * (1e-6 * count / floor)
             step = self.stepper.step(x, pilot.features.weighted_sum(weights * residuals), curvature)
             x = x if step is None else x + step
-        return x
+        return x if self.stepper.restricted else self._levelled(x)
+
+    def _levelled(self, x: HostArray) -> HostArray:
+        """x, with its fit raised or lowered until the quantile's share of the pilot lies below it."""
+        pilot, loss = self.pilot, self.model.loss
+        if loss.above == loss.below:
+            return x
+        residuals = np.sort(self.targets - pilot.features @ x)
+        shifts = np.full(pilot.count, residuals[int(loss.above / self.kink * (pilot.count - 1))])
+        step = self.stepper.step(x, pilot.features.weighted_sum(shifts), pilot.features.gram())
+        return x if step is None else x + step
 
     def _whitening(self, metric: HostArray) -> HostArray | None:
         """Takes a row to a vector whose squared length is its leverage in `metric`, 1 on average."""

@@ -9,12 +9,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from aid_regression.interior.cone import Cone
 from aid_regression.interior.program import Program
 from aidcore.plugin import HostArray
+
+Caution: TypeAlias = Literal["least", "median", "mean", "largest"]
+"""Which of the rows' losses μ starts from. From the largest the path is slow, but cannot get stuck."""
 
 _SIDES = np.array([[-1.0], [1.0]])  # how s and t change with d
 _FARTHEST = 1e50  # times μ: a row further off is treated as this far, lest its square overflow
@@ -58,8 +62,7 @@ def middle(values: HostArray) -> float:
 class Path:
     """Starts exactly centred, at x, with a dual that is not yet feasible."""
 
-    def __init__(self, program: Program, x: HostArray, caution: float) -> None:
-        """μ starts at this quantile of the rows' losses. At 1 the path is slow, but cannot get stuck."""
+    def __init__(self, program: Program, x: HostArray, caution: Caution) -> None:
         self.program = program
         self.widths = program.high - program.low
         self.typical_width = middle(self.widths[: program.limits.start or None])
@@ -191,13 +194,18 @@ class Path:
         return step, slack_step, part_step, 1 / max(dual, 0.5), 1 / max(primal, 0.5)
 
 
-def _first_mu(program: Program, residuals: HostArray, caution: float) -> float:
+def _first_mu(program: Program, residuals: HostArray, caution: Caution) -> float:
     losses = np.abs(residuals) * (program.high - program.low)
-    if caution == 1:
+    if caution == "largest":
         return float(losses.max()) or 1.0
-    losses = losses[: program.limits.start or None]
-    losses = np.sort(losses[losses > 0])
-    return 0.5 * float(losses[int(caution * len(losses))]) if len(losses) else 1.0
+    data = slice(program.limits.start or None)
+    # The rounding left in tied rows says nothing of how far the optimum is.
+    losses = losses[data][np.abs(residuals[data]) > 1e-13 * middle(np.abs(program.targets[data]))]
+    if not len(losses):
+        return 1.0
+    if caution == "least":
+        return 0.5 * float(losses.min())
+    return max(0.5 * middle(losses), 0.02 * float(losses.mean()) if caution == "mean" else 0.0)
 
 
 def _inside_ball(program: Program, x: HostArray, residuals: HostArray, mu: float) -> HostArray:

@@ -17,7 +17,7 @@ from aid_regression.interior.vertex import along_level_edge, is_level, is_singul
 from aidcore.plugin import HostArray
 
 _MOST_COLUMNS = 36  # beyond these, interior-point steps are the quicker
-_MOST_ROWS = 4000
+_MOST_ROWS = 20_000
 _NUDGE = 1e-9  # of a typical residual
 
 

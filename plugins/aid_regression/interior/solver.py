@@ -10,12 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from aid_regression.interior import pivots
-from aid_regression.interior.path import Certificate, Path, middle
+from aid_regression.interior.path import Caution, Certificate, Path, middle
 from aid_regression.interior.program import Program, build
 from aid_regression.interior.vertex import finish
 from aidcore.plugin import Aggregate, HostArray, LinearModel, Model, Request, Solution, Solver
 
 _STEPS = 80
+_CAUTIONS: tuple[Caution, ...] = ("median", "mean", "largest", "median", "least", "largest")
 _SKEWED = 1e6  # a row this much longer than another may show that the columns' scales mislead
 _STEEPNESS = (4.0, 1e3, 1e6, 1e9)
 
@@ -169,9 +170,9 @@ def _solve_program(
     if vertex and _is_exact(program, vertex):
         return vertex.x, vertex
     best, best_gap = None, math.inf
-    for caution in (0.5, 1.0, 0.5, 0.0, 1.0):
+    for attempt, caution in enumerate(_CAUTIONS):
         path = Path(program, x, caution)
-        certificate, enough = _follow(path, request, deadline)
+        certificate, enough = _follow(path, request, deadline, patient=attempt > 0)
         if certificate is not None:
             gap = certificate.gap(program, certificate.x, excess=True)
             if gap < best_gap:
@@ -183,15 +184,17 @@ def _solve_program(
     return x, best
 
 
-def _follow(path: Path, request: Request, deadline: float) -> tuple[Certificate | None, bool]:
+def _follow(path: Path, request: Request, deadline: float, patient: bool) -> tuple[Certificate | None, bool]:
     """The best certificate on this path, and whether it is as good as was asked for."""
     program, first_mu = path.program, path.mu
     data = slice(program.limits.start or None)
     far = 1e5 * first_mu / path.typical_width
     best, try_vertex_at = None, 1e-5 * first_mu
-    for _ in range(_STEPS):
+    for steps in range(_STEPS):
         if not path.advance() or time.perf_counter() > deadline:
             break
+        if not patient and steps > 2 and path.infeasibility > 0.8 ** steps:
+            return None, False  # μ began too small for so distant an optimum
         if path.infeasibility > 1e-6:
             continue
         if path.mu <= try_vertex_at:
