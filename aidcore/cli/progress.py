@@ -33,6 +33,7 @@ def live_progress(job: Job, quiet: bool) -> Iterator[Callable[[], None]]:
 
     console = Console(stderr=True)
     with Live(console=console, get_renderable=line, transient=True, redirect_stdout=False) as live:
+        live.refresh()  # the first timed refresh is a quarter of a second away
         yield live.stop
 
 

@@ -193,7 +193,7 @@ def _follow(path: Path, request: Request, deadline: float, patient: bool) -> tup
     for steps in range(_STEPS):
         if not path.advance() or time.perf_counter() > deadline:
             break
-        if not patient and steps > 2 and path.infeasibility > 0.8 ** steps:
+        if not patient and steps > 2 and path.infeasibility > 0.8**steps:
             return None, False  # μ began too small for so distant an optimum
         if path.infeasibility > 1e-6:
             continue
