@@ -23,7 +23,7 @@ class BandClustering(Clustering):
     kind = "band"
 
     clusters: int | None = Field(None, ge=1)
-    """About how many rows the band holds. By default, 150 and 20 more for each coefficient."""
+    """About how many rows the band holds. By default, some hundreds and about ten for each coefficient."""
 
     def refusal(self, needs: frozenset[str]) -> str | None:
         if "linear" not in needs:
@@ -32,7 +32,7 @@ class BandClustering(Clustering):
 
     def cluster(self, run: Run, model: Model, start: HostArray | None) -> Labelling:
         assert isinstance(model, LinearModel)
-        size = self.clusters or 150 + 20 * len(model.free)
+        size = self.clusters or min(150 + 20 * len(model.free), 500 + 8 * len(model.free))
         if run.rows.count <= (size if self.clusters else max(2 * size, 1500)):
             return Labelling(all_alone, 0)
         if not len(model.free):
