@@ -41,7 +41,7 @@ class _SerialBlas:
                 for library, _ in self._before:
                     library.set_num_threads(1)
             self._runs += 1
-            return min((count for _, count in self._before), default=os.cpu_count() or 1)
+            return min(count for _, count in self._before) if self._before else os.cpu_count() or 1
 
     def leave(self) -> None:
         with self._lock:

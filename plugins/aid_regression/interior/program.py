@@ -75,12 +75,12 @@ def build(
     matrix, values, low, high = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
 
     pins, pinned_at = np.full(len(values), -1), np.zeros(len(values))
-    single = len(targets) + np.flatnonzero(np.count_nonzero(matrix[len(targets) :], axis=1) == 1)
-    if len(single):
+    if len(parts) > 1:
+        single = len(targets) + np.flatnonzero(np.count_nonzero(matrix[len(targets) :], axis=1) == 1)
         pins[single] = np.abs(matrix[single]).argmax(axis=1)
         pinned_at[single] = values[single] / matrix[single, pins[single]]
 
-    scaled = _sparse_if_wide(matrix) * (1 / columns)
+    scaled = _laid_out(matrix) * (1 / columns)
     lengths = np.sqrt((scaled * scaled) @ np.ones(len(free)))
     lengths[lengths == 0] = 1.0
     scaled = _divide_rows(scaled, lengths)
@@ -141,18 +141,20 @@ def _column_scales(features: HostArray) -> HostArray:
     if not len(features):
         return np.ones(features.shape[1])
     sample = np.sort(np.abs(features[:: max(1, len(features) // 40)]), axis=0)
-    zeros = np.count_nonzero(sample == 0, axis=0)
+    zeros = (sample == 0).sum(axis=0)
     scales = sample[(zeros + len(sample) - 1) // 2, np.arange(features.shape[1])]
-    if len(unseen := np.flatnonzero(scales == 0)):
+    if not scales.all():
+        unseen = np.flatnonzero(scales == 0)
         filled = (features != 0).T[unseen]  # one sweep, rather than a strided one for each column
         for column, rows in zip(unseen, filled, strict=True):
             scales[column] = np.median(np.abs(features[rows, column])) if rows.any() else 1.0
     return np.asarray(np.exp2(np.round(np.log2(scales))))
 
 
-def _sparse_if_wide(matrix: HostArray) -> Any:
+def _laid_out(matrix: HostArray) -> Any:
+    """Sparse if it is wide and mostly zero. Otherwise column by column, since NumPy is slow on short rows."""
     if matrix.shape[1] < 128 or np.count_nonzero(matrix) > 0.05 * matrix.size:
-        return matrix
+        return np.asfortranarray(matrix)
     from scipy.sparse import csr_array
 
     return csr_array(matrix)
@@ -180,7 +182,7 @@ def _whiten(matrix: Any, in_ball: HostArray | None) -> tuple[Any, HostArray]:
         if not isinstance(matrix, np.ndarray):
             return (matrix * (1 / norms)).tocsr(), np.diag(1 / norms)
         basis = lapack.dtrtri(factor)[0] / norms[:, None]
-        return matrix @ basis, basis
+        return (basis.T @ matrix.T).T, basis
 
     matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
     stacked = matrix / norms if in_ball is None else np.vstack([matrix / norms, np.diag(1e-3 * in_ball)])
@@ -188,4 +190,4 @@ def _whiten(matrix: Any, in_ball: HostArray | None) -> tuple[Any, HostArray]:
     rank = int(np.count_nonzero(np.abs(factor.diagonal()) > _RANK))
     basis = np.zeros((width, rank))
     basis[order[:rank]] = solve_triangular(factor[:rank, :rank], np.eye(rank)) / norms[order[:rank], None]
-    return matrix @ basis, basis
+    return (basis.T @ matrix.T).T, basis
