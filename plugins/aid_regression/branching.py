@@ -6,14 +6,13 @@ it, and the loop gives that regression up as soon as its bound passes the best s
 
 from __future__ import annotations
 
-import heapq
-import itertools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aid_regression.targets import solve_each_target
+from aid_regression.tree import Tree
 from aidcore.plugin import HostArray, Ledger, LinearModel, Outcome, Run
 
 
@@ -42,11 +41,7 @@ class _Search:
     def __init__(self, run: Run, model: LinearModel) -> None:
         assert model.size is not None
         self.run, self.model, self.size = run.nested(), model, model.size
-        self.ledger = Ledger(run)
-        self.open: list[tuple[float, int, _Node]] = []
-        self.order = itertools.count(0, -1)  # of equal bounds, the newest first
-        self.closed = math.inf
-        """The least bound of the nodes that are finished with."""
+        self.ledger, self.tree = Ledger(run), Tree[_Node]()
         self.tied = False
         lengths = np.sqrt(run.rows.gram.diagonal())
         self.lengths = np.where(lengths > 0, lengths, 1.0)
@@ -59,8 +54,8 @@ class _Search:
             first = self.first_subset()
             self.relax(_Node(first, first, 0.0, start, False), bounding=0.0)
             self.push(_Node(frozenset(), frozenset(range(len(self.model.groups))), 0.0, start, False))
-            while self.open and not ledger.limit and not ledger.proved:
-                self.dive(heapq.heappop(self.open)[2])
+            while self.tree and not ledger.limit and not ledger.proved:
+                self.dive(self.tree.pop())
         return replace(ledger.outcome(), tied=self.tied and ledger.proved)
 
     def dive(self, node: _Node) -> None:
@@ -79,8 +74,8 @@ class _Search:
             group = max(sorted(node.allowed - node.inside), key=losses.__getitem__)
             self.push(replace(node, allowed=node.allowed - {group}, solved=False))
             node = replace(node, inside=node.inside | {group})
-        self.closed = min(self.closed, node.bound)
-        return self.ledger.prove(self.least_bound())
+        self.tree.close(node.bound)
+        return self.ledger.prove(self.tree.bound)
 
     def relax(self, node: _Node, bounding: float | None) -> _Node:
         """Solve the node's regression. `bounding` is the search's bound, if the node is outside the tree."""
@@ -99,17 +94,14 @@ class _Search:
         ):
             self.tied = outcome.tied and len(node.allowed) <= self.size
         bound = math.inf if outcome.status == "infeasible" else max(node.bound, outcome.bound or 0.0)
-        ledger.prove(min(bound, self.least_bound()) if bounding is None else bounding)
+        ledger.prove(min(bound, self.tree.bound) if bounding is None else bounding)
         ledger.record(outcome.clusters)
         if point is None and outcome.status != "infeasible" and ledger.limit:
             return replace(node, bound=bound)
         return replace(node, bound=bound, point=point, solved=True)
 
     def push(self, node: _Node) -> None:
-        heapq.heappush(self.open, (node.bound, next(self.order), node))
-
-    def least_bound(self) -> float:
-        return min(self.closed, self.open[0][0]) if self.open else self.closed
+        self.tree.push(node.bound, node)
 
     def used(self, point: HostArray) -> int:
         return sum(bool(point[group].any()) for group in self.model.groups)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
@@ -43,9 +43,10 @@ class LinearProblem(Problem):
             if "radius" in restrictions:
                 choice = create("solver", "pyomo", backend="scip")
             else:
-                choice = "pyomo" if self.callback else "highs"
+                choice = create("solver", "pyomo" if self.callback else "highs")
+            solver = solver or cast(Solver, choice)
         # A band lies around the optimum of a convex problem, and is too large for a search to solve on.
-        if (self.needs(solver) if solver else restrictions) & {"integer", "callback", "size"}:
+        if solver and self.needs(solver) & {"callback", "size"}:
             return {"clustering": "residual-kmeans", "decluster": "modal-sign", "solver": choice}
         return {"clustering": "band", "decluster": "isolate", "solver": choice}
 

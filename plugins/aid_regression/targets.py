@@ -9,6 +9,7 @@ from operator import add
 
 import numpy as np
 
+from aid_regression import integers
 from aidcore import SpecError
 from aidcore.plugin import Block, HostArray, Ledger, LinearModel, Outcome, Run, optimize
 
@@ -18,7 +19,7 @@ def solve_each_target(
 ) -> Outcome:
     count = len(run.columns.targets)
     if count == 1:
-        return optimize(run, model, start=start, cutoff=cutoff)
+        return _solve(run, model, start, cutoff)
     if model.size is not None or model.callback:
         for method in (run.solver, run.clustering, run.decluster):
             if reason := method.refusal(frozenset({"linear", "several targets"})):
@@ -31,9 +32,7 @@ def solve_each_target(
     with ledger:
         for index in range(count):
             single = replace(run, rows=run.rows.view(partial(_one_target, index)))
-            outcomes.append(
-                optimize(single, model, start=None if start is None else start[:, index : index + 1])
-            )
+            outcomes.append(_solve(single, model, None if start is None else start[:, index : index + 1]))
             ledger.prove(reduce(add, (_bound(outcome) for outcome in outcomes)))
             if outcomes[-1].point is None:
                 break
@@ -45,6 +44,12 @@ def solve_each_target(
         ledger.record(max(outcome.clusters for outcome in outcomes))
     joint = ledger.outcome()
     return replace(joint, tied=any(outcome.tied for outcome in outcomes), trace=joint.trace[-1:])
+
+
+def _solve(run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None = None) -> Outcome:
+    if integers.suits(run, model):
+        return integers.search_integers(run, model, start)
+    return optimize(run, model, start=start, cutoff=cutoff)
 
 
 def _bound(outcome: Outcome) -> float:

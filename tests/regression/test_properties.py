@@ -16,7 +16,9 @@ def seeded(examples):
     return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
 
 
-@pytest.mark.parametrize(("kind", "examples"), [("regression", 200), ("restricted", 100), ("subset", 30)])
+@pytest.mark.parametrize(
+    ("kind", "examples"), [("regression", 200), ("restricted", 100), ("subset", 30), ("integer", 15)]
+)
 def test_the_optimum_is_proved_with_valid_bounds(kind, examples):
     @seeded(examples)
     @given(seeds)

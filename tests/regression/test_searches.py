@@ -1,4 +1,4 @@
-"""The subset search and the hyperplane."""
+"""The searches over subsets and integers, and the hyperplane."""
 
 import numpy as np
 import polars as pl
@@ -64,6 +64,35 @@ def test_a_search_cut_short_keeps_a_subset_and_a_valid_bound(steps):
     assert (cut.status, cut.fits[0].iterations) == ("iteration_limit", steps)
     assert np.count_nonzero(cut.coefficients[1:]) <= 4
     assert cut.bound <= whole.objective <= cut.objective * (1 + 1e-12)
+
+
+def test_integers_on_a_long_table_need_few_clusters():
+    rng = np.random.default_rng(4)
+    features = rng.normal(size=(4000, 3))
+    target = features @ [2.4, -0.6, 1.3] + rng.standard_t(3, 4000)
+    expected = min(
+        reference.optimum(reference.with_ones(features[:, 2:]), target - features[:, :2] @ [a, b])
+        for a in (2, 3)
+        for b in (-1, 0)
+    )
+    whole = aidcore.fit("regression", features, target, integer=["x1", "x2"])
+    assert (whole.status, whole.objective) == ("optimal", pytest.approx(expected, rel=1e-7))
+    assert max(entry.clusters for entry in whole.fits[0].trace) < len(target) / 4
+    cut = aidcore.fit("regression", features, target, integer=["x1", "x2"], run={"max_iterations": 1})
+    assert cut.status == "iteration_limit" and not (cut.coefficients[1:3] % 1).any()
+    assert cut.bound <= expected <= cut.objective * (1 + 1e-12)
+
+
+def test_integers_that_would_make_an_endless_tree_are_settled():
+    features, target = noisy(1600, 2)
+    odd = [{"terms": {"x1": 2, "x2": 2}, "min": 1, "max": 1}]
+    assert (
+        aidcore.fit("regression", features, target, integer=["x1", "x2"], constraints=odd).status
+        == "infeasible"
+    )
+    twice = aidcore.fit("regression", features[:, [0, 0]], target, integer=["x1", "x2"])
+    once = aidcore.fit("regression", features[:, :1], target, integer=["x1"])
+    assert (twice.status, twice.objective) == ("optimal", pytest.approx(once.objective, rel=1e-7))
 
 
 @pytest.mark.parametrize("count", [30, 2500])

@@ -5,7 +5,7 @@ A trial is made tame and solved by the reference. It is then made wild in ways t
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -190,4 +190,38 @@ def check_subset(seed):
     return found
 
 
-CHECKS = {"regression": check_regression, "restricted": check_restricted, "subset": check_subset}
+def check_integer(seed):
+    """Against enumeration, so the whole numbers are held to a short range."""
+    rng = np.random.default_rng(seed)
+    trial = make_trial(rng, 120)
+    width = trial.features.shape[1]
+    trial.features *= rng.uniform(0.5, 2, width)
+    options, same = random_restrictions(rng, width) if rng.random() < 0.5 else ({}, None)
+    matrix, limits = same["rows"] if same else (np.zeros((1, width + 1)), np.zeros(1))
+    whole = 1 + rng.permutation(width)[:2]
+    options["integer"] = [f"x{column}" for column in whole]
+    for name in options["integer"]:
+        options.setdefault("bounds", {}).setdefault(name, {"min": -2.5}).setdefault("max", 2.5)
+    axes, optima = np.eye(width + 1)[whole], []
+    for values in map(np.array, product(range(-2, 3), repeat=len(whole))):
+        rows = np.vstack([matrix, axes, -axes]), np.concatenate([limits, values, -values])
+        keywords = (same or {}) | {"rows": rows}
+        optima.append(
+            reference.restricted_optimum(
+                trial.design, trial.target, trial.quantile, trial.weights, **keywords
+            )
+        )
+    fit = trial.fit(**options)
+    optimum = min((value for value in optima if value is not None), default=None)
+    found = faults(fit, optimum, 1e-7, size=10 * _size(trial))
+    if fit.coefficients is not None and (fit.coefficients[whole] % 1).any():
+        found.append("false point: a coefficient is not whole")
+    return found
+
+
+CHECKS = {
+    "regression": check_regression,
+    "restricted": check_restricted,
+    "subset": check_subset,
+    "integer": check_integer,
+}
