@@ -86,6 +86,8 @@ class Levels:
 
     def add(self, batch: Batch) -> None:
         for key, factor in batch.factors.items():
+            if key in self._factors and self._factors[key].equals(factor.levels):
+                continue
             levels = pl.concat([self._factors.get(key, factor.levels), factor.levels]).unique().sort()
             if len(levels) > limits.LEVELS:
                 raise DataError(

@@ -24,7 +24,7 @@ _CHUNK_BYTES = 2**23
 
 
 class TextSource(Source):
-    lookahead = 2
+    lookahead = 3
     typed = False
 
     def __init__(
