@@ -39,4 +39,4 @@ if not TYPE_CHECKING:
         return getattr(importlib.import_module(f"aidcore.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:
-        return [*globals(), *_HOMES]
+        return [*__all__, "__version__"]

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, cast
 
 from aidcore import limits
-from aidcore.engine.blame import blame
+from aidcore.engine.blame import blame, fault
 from aidcore.errors import SpecError, nearest, suggest
 from aidcore.mistakes import shown
 from aidcore.options import validate
 from aidcore.plugin.contracts import Clustering, DeclusterRule, Method, Plugin, Problem, Solver
-from aidcore.plugin.flaws import flaw
+from aidcore.plugin.flaws import flaw, is_needs
 from aidcore.plugin.registry import installed
 from aidcore.spec import InferenceSpec
 
@@ -53,22 +54,43 @@ def make_plan(
         defaults = chosen.defaults(named)
         plan = Plan(
             chosen,
-            cast(Clustering, build("clustering", clustering, defaults["clustering"])),
-            cast(DeclusterRule, build("decluster", decluster, defaults["decluster"])),
-            named or cast(Solver, build("solver", solver, defaults["solver"])),
+            cast(Clustering, _partner(chosen, defaults, "clustering", clustering)),
+            cast(DeclusterRule, _partner(chosen, defaults, "decluster", decluster)),
+            named or cast(Solver, _partner(chosen, defaults, "solver", solver)),
         )
-        needs = chosen.needs(plan.solver)
+        if not is_needs(needs := chosen.needs(plan.solver)):
+            raise fault(chosen, f"returned {needs!r} from `needs`, not a frozenset of words")
+        if not (isinstance(tolerance := chosen.tolerance(plan.solver), Real) and 0 <= float(tolerance) < 1):
+            raise fault(chosen, f"returned {tolerance!r} from `tolerance`, not a number from 0 to below 1")
         if inference and (reason := chosen.inference_refusal(inference)):
             raise SpecError(f"inference: {reason} Leave this section out.")
     for method in (plan.solver, plan.clustering, plan.decluster):
         with blame(method):
             reason = method.refusal(needs)
+        if reason and not isinstance(reason, str):
+            raise fault(method, f"returned {reason!r} from `refusal`, not a phrase or None")
         if reason:
             raise SpecError(
                 f"{method.section}.kind: {method.kind!r} {reason}, which this {chosen.kind!r} problem needs. "
                 + _alternatives(plan, method)
             )
     return plan
+
+
+def _partner(problem: Problem, defaults: Any, section: str, choice: Any) -> Plugin:
+    """The spec's choice or else the problem's, whose mistakes must not read as the spec's."""
+    default = defaults.get(section) if isinstance(defaults, Mapping) else None
+    if not isinstance(default, str | Plugin | type):
+        raise fault(problem, f"gave no kind, class or instance for {section!r} in the dict from `defaults`")
+    if (choice.get("kind") if isinstance(choice, Mapping) else choice) is None:
+        try:
+            plugin_class(section, default)
+        except SpecError as error:
+            raise SpecError(
+                f"{error}\nThat is the default of the problem {problem.kind!r}. "
+                f"Set {section}.kind to use another."
+            ) from None
+    return build(section, choice, default)
 
 
 def build(section: str, choice: Any, default: Any = None) -> Plugin:

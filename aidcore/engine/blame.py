@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -32,4 +33,37 @@ def blame(plugin: Plugin | type[Plugin]) -> Iterator[None]:
     except (AidError, MemoryError):
         raise
     except (Exception, SystemExit) as error:
-        raise fault(plugin, f"failed with {type(error).__name__}: {error}") from error
+        crash = f"{type(error).__name__}: {error}".removesuffix(": ")
+        if guest := _guest(plugin, error):
+            raise PluginError(
+                f"Code from {guest} failed with {crash.rstrip('.')}, when the {plugin.section} plugin "
+                f"{plugin.kind!r} called it. Report this to the authors of that code."
+            ) from error
+        raise fault(plugin, f"failed with {crash}") from error
+
+
+def _guest(plugin: Plugin | type[Plugin], error: BaseException) -> str | None:
+    """The source of another author's code in which `plugin` crashed: a problem's model, or its view of rows.
+
+    That is the innermost frame in a package that defines plugins, if it is neither a built-in nor `plugin`'s.
+    """
+    from aidcore.plugin.contracts import Plugin
+    from aidcore.plugin.registry import installed
+
+    def package(module: str) -> str:
+        return module.partition(".")[0]
+
+    classes, authors = [Plugin], {}
+    for known in classes:  # it grows as it is read
+        classes += known.__subclasses__()
+        authors[package(known.__module__)] = known
+    authors.pop("aidcore", None)
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    module = next((module for module in reversed(modules) if package(module) in authors), None)
+    ancestors = (plugin if isinstance(plugin, type) else type(plugin)).__mro__
+    if module is None or package(module) in {package(ancestor.__module__) for ancestor in ancestors}:
+        return None
+    origin = installed().origin(authors[package(module)])
+    if origin is None:
+        return f"the module {module}"
+    return None if origin.distribution == "aidcore" else str(origin)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class Plugin(Options):
+    """The base of the four contracts. Subclass one of those."""
+
     kind: ClassVar[str]
     """The name that specs choose it by."""
     section: ClassVar[str]

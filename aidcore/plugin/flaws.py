@@ -9,27 +9,39 @@ from aidcore.plugin.contracts import Clustering, DeclusterRule, Plugin, Problem,
 CONTRACT_OF: dict[str, type[Plugin]] = {
     contract.section: contract for contract in (Problem, Clustering, DeclusterRule, Solver)
 }
+_KEYWORDS = ("target", "weights", "clustering", "decluster", "solver", "run", "inference")
 
 
 def flaw(candidate: object) -> str | None:
     """A phrase that follows the class's name, as in "lacks `solve()`"; None for a sound plugin."""
     if not isinstance(candidate, type):
         return "is not a class"
-    contract = CONTRACT_OF.get(str(getattr(candidate, "section", None)))
-    if contract is None or not issubclass(candidate, contract):
+    contract = next((base for base in CONTRACT_OF.values() if issubclass(candidate, base)), None)
+    if contract is None or not issubclass(candidate, Plugin):
         return "is not a subclass of Problem, Clustering, DeclusterRule or Solver"
     kind = getattr(candidate, "kind", None)
-    if "kind" in candidate.model_fields:
-        return 'makes `kind` an option: write kind = "name", with no annotation'
+    for name in candidate.model_fields:
+        if name in ("kind", "section") or name in contract.__class_vars__:
+            return f"makes `{name}` an option: set it with no annotation, or rename the option"
+        if name in vars(contract) or (name == "refusal" and contract is not Problem):
+            return f"has an option that hides the method `{name}()`: rename the option"
+        if contract is Problem and name in _KEYWORDS:
+            return f"has the option `{name}`, but `aidcore.fit` keeps that keyword for itself"
     missing = [] if isinstance(kind, str) else ["`kind`"]
     missing += [f"`{name}()`" for name in sorted(candidate.__abstractmethods__)]
-    if issubclass(candidate, Solver) and candidate.refusal is Solver.refusal:
-        missing += [] if isinstance(getattr(candidate, "handles", None), frozenset | set) else ["`handles`"]
+    if issubclass(candidate, Solver) and not is_needs(getattr(candidate, "handles", None)):
+        missing.append("`handles`, a frozenset of needs")
     if missing:
         return f"lacks {', '.join(missing)}"
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*", candidate.kind):
         return f"has the kind {kind!r}, but a kind holds only letters, digits, '-', '_' and '.'"
+    if issubclass(candidate, Problem) and candidate.targets not in ("required", "one", "none"):
+        return f"sets `targets` to {candidate.targets!r}, not to 'required', 'one' or 'none'"
     return None
+
+
+def is_needs(value: object) -> bool:
+    return isinstance(value, frozenset | set) and all(isinstance(need, str) for need in value)
 
 
 def options_flaw(plugin: type[Plugin]) -> str | None:

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from aidcore.errors import suggest
 from aidcore.options import validate
+from aidcore.plugin.flaws import CONTRACT_OF
 from aidcore.plugin.registry import installed
 
 
 def create(section: str, kind: str, /, **options: Any) -> Any:
     """The installed plugin of this kind, with these options."""
+    if section not in CONTRACT_OF:
+        raise ValueError(f"There is no section {section!r}. {suggest(section, CONTRACT_OF)}")
     return validate(installed().find(section, kind), options, section)

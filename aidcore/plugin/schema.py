@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -25,6 +26,14 @@ class _ForFiles(GenerateJsonSchema):
 
     def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> NoReturn:
         raise PydanticOmit
+
+    def default_schema(self, schema: Any) -> Schema:
+        option = super().default_schema(schema)
+        try:
+            json.dumps(option.get("default"), allow_nan=False)
+        except ValueError:  # JSON has no infinity
+            del option["default"]
+        return option
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
@@ -59,6 +68,7 @@ class Catalogue:
 def options_schema(plugin: type[Plugin]) -> Schema:
     """Its definitions are named after the plugin, so those of two packages cannot collide."""
     schema = _schema(plugin, f"{_name(plugin)}:")
+    json.dumps(schema, allow_nan=False)  # one plugin must not spoil the schema of all
     if "$ref" in schema:  # options that contain themselves
         schema |= schema["$defs"][schema.pop("$ref").rpartition("/")[2]]
     return schema

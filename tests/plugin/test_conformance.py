@@ -84,7 +84,7 @@ def solver(answer):
     return Mine
 
 
-def problem(change_block=lambda block: block, change_fit=lambda fit: fit):
+def problem(change_block=lambda block: block, change_fit=lambda fit: fit, **model):
     class Mine(Problem):
         kind = "mine"
 
@@ -96,7 +96,7 @@ def problem(change_block=lambda block: block, change_fit=lambda fit: fit):
 
         def solve(self, run):
             outcome = optimize(
-                replace(run, rows=run.rows.view(change_block)), LinearModel(names=run.columns.names)
+                replace(run, rows=run.rows.view(change_block)), LinearModel(names=run.columns.names, **model)
             )
             yield change_fit(Fit.of(outcome, run.columns.names))
 
@@ -195,6 +195,12 @@ WRONG = {
     "random solver": (solver(noisy), "two results for one seed"),
     "reserved option": (Greedy, "option `weights`"),
     "drops weights": (problem(lambda block: replace(block, weights=None)), "repeated as often as its weight"),
+    "unsaid need": (problem(radius=0.1), "set `radius` in a model, but left it out of `needs`"),
+    "negative slope": (problem(loss=Loss(1, -0.5)), "negative slope"),
+    "unnamed intercept": (
+        problem(lambda block: replace(block, features=block.features.with_intercept())),
+        "3 names for rows of 4 columns",
+    ),
     "no fit": (problem(change_fit=lambda fit: fit.coefficients), "one `Fit` or more"),
     "own status": (problem(change_fit=lambda fit: replace(fit, bound=None)), "`optimal` fit with no bound"),
     "array in details": (problem(change_fit=lambda fit: replace(fit, details={"a": np.ones(2)})), "not JSON"),
@@ -257,3 +263,8 @@ def test_a_loss_for_which_summing_rows_gives_no_bound_fails():
 def test_a_plugin_that_is_never_called_does_not_pass():
     with pytest.raises(SpecError, match="nothing was checked"):
         check_plugin(rule(lambda run, disagreement: None), clustering="none")
+
+
+def test_a_missing_target_is_the_callers_mistake():
+    with pytest.raises(SpecError, match="needs a target"):
+        check_plugin(problem(), np.eye(3))

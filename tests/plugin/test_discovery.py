@@ -56,6 +56,13 @@ def test_plugins_shows_origin_purpose_and_options(install, aid):
     assert tiles["options"]["side"]["required"]
 
 
+def test_an_infinite_default_leaves_the_output_strict_json(install, aid):
+    install("aid-tiles", TILES + "    most: float = float('inf')", offers="[Tiles]")
+    for output in (aid("schema").stdout, aid("plugins", "--json").stdout):
+        assert '"most"' in output
+        json.loads(output, parse_constant=pytest.fail)
+
+
 def test_plugins_suggests_the_nearest_kind(aid):
     result = aid("plugins", "regresion")
     assert result.exit_code == 2

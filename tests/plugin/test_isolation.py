@@ -1,4 +1,5 @@
 import importlib
+import inspect
 import json
 from importlib import metadata
 
@@ -64,6 +65,11 @@ def test_a_broken_package_is_shown_and_stops_only_runs_that_need_it(
     [
         ("clustering", "class Mine(Clustering):\n    kind = 'mine'", "Mine lacks `cluster()`"),
         ("solver", "class Mine(Solver):\n    kind = 'mine'\n    def solve(self): pass", "lacks `handles`"),
+        (
+            "solver",
+            "class Mine(Solver):\n    kind = 'mine'\n    solve = refusal = lambda: 0",
+            "lacks `handles`",
+        ),
         ("clustering", MINE + "    size: 'Undefined' = 1", "has options that pydantic cannot"),
     ],
 )
@@ -173,3 +179,56 @@ def test_a_bound_that_passes_a_measured_objective_is_the_solvers_fault(claim):
 
     with pytest.raises(aidcore.PluginError, match="solver plugin 'boastful'"):
         aidcore.fit("regression", FEATURES, TARGET, solver=Boastful)
+
+
+PROBLEM = """
+from dataclasses import replace
+
+class Plain(Problem):
+    def needs(self, solver): return frozenset({"linear"})
+    def defaults(self, solver): return {"clustering": "band", "decluster": "isolate", "solver": "highs"}
+    def rows(self, run): return run.rows
+    def model(self, names): return LinearModel(names=names)
+    def solve(self, run):
+        names = run.columns.names
+        yield Fit.of(optimize(replace(run, rows=self.rows(run)), self.model(names)), names)
+
+class Touchy(LinearModel):
+    def contains(self, point): raise KeyError("oops")
+
+class Mine(Plain):
+    kind = "mine"
+"""
+KEYWORDS = [p.name for p in inspect.signature(aidcore.fit).parameters.values() if p.kind is p.KEYWORD_ONLY]
+
+
+@pytest.mark.filterwarnings("ignore:Field name")
+@pytest.mark.parametrize(
+    ("mistake", "reason"),
+    [
+        ("targets = 'many'", "sets `targets` to 'many'"),
+        ("targets: str = 'none'", "makes `targets` an option"),
+        ("tolerance: float = 0.1", "hides the method `tolerance()`"),
+        *[(f"{keyword}: int = 1", "keeps that keyword") for keyword in ["target", *KEYWORDS]],
+        ("def needs(self, solver): return ['linear']", "from `needs`"),
+        ("def tolerance(self, solver): pass", "from `tolerance`"),
+        ("def defaults(self, solver): return {'solver': 'highs'}", "for 'clustering' in the dict"),
+        ("def rows(self, run): return run.rows.view(lambda block: block.oops)", "AttributeError"),
+        ("def model(self, names): return Touchy(names=names)", "KeyError"),
+        ("def model(self, names): create('solvr', 'highs')", "Did you mean 'solver'?"),
+    ],
+)
+def test_a_problems_mistake_is_not_laid_on_its_partners_or_the_spec(install, aid, spec, mistake, reason):
+    install("aid-slip", f"{PROBLEM}    {mistake}\n", offers="[Mine]")
+    result = aid("solve", spec, "--set", "problem.kind=mine")
+    assert result.exit_code == 1
+    assert "aid-slip 2.5" in result.stderr and reason in result.stderr
+    assert "from aidcore" not in result.stderr
+
+
+def test_a_default_that_is_not_installed_is_traced_to_its_problem(install, aid, spec):
+    defaults = "def defaults(self, solver): return super().defaults(solver) | {'solver': 'absent'}"
+    install("aid-slip", f"{PROBLEM}    {defaults}\n", offers="[Mine]")
+    result = aid("solve", spec, "--set", "problem.kind=mine")
+    assert result.exit_code == 2 and "default of the problem 'mine'" in result.stderr
+    assert aid("solve", spec, "--set", "problem.kind=mine", "--set", "solver.kind=highs").exit_code == 0

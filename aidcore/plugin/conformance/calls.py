@@ -15,6 +15,7 @@ import numpy as np
 from aidcore.backend.arrays import Array, HostArray, to_host
 from aidcore.data.rows import Annotation
 from aidcore.engine.exchange import Disagreement, Request, Solution
+from aidcore.engine.linear import LinearModel
 from aidcore.engine.model import Model
 from aidcore.engine.partition import ALONE, Aggregate, LabelError, Labelling, Partition
 from aidcore.engine.run import Run
@@ -23,8 +24,27 @@ from aidcore.plugin.conformance.snapshots import Breach, unchanged
 T = TypeVar("T")
 Solve = Callable[[Aggregate, Model, Request], Solution]
 
+_RESTRICTIONS = ("bounds", "constraints", "integer", "radius", "size", "callback")
 _PROBES = 300  # points tried in search of one that passes a bound
 _SLACK = 1e-7  # relative, as in the loop's own check
+
+
+def check_model(needs: frozenset[str], run: Run, model: Model) -> None:
+    """What the loop and a problem's partners take on trust, so that they would be blamed for its failure."""
+    if min(model.loss.above, model.loss.below) < 0:
+        raise Breach("made a `Loss` with a negative slope. Both slopes are costs, so neither is below zero")
+    if not isinstance(model, LinearModel):
+        if "linear" in needs:
+            raise Breach("has the need 'linear', but made a model that is no `LinearModel`")
+        return
+    if len(model.names) != (width := run.rows.pilot.features.width):
+        raise Breach(
+            f"made a model of {len(model.names)} names for rows of {width} columns. "
+            "An intercept needs both a name and `rows.with_intercept()`"
+        )
+    used = {name for name in _RESTRICTIONS if getattr(model, name) is not None}
+    if unsaid := sorted((used | ({"l1_penalty"} if model.l1_penalty else set())) - needs):
+        raise Breach(f"set `{unsaid[0]}` in a model, but left it out of `needs`, so a solver may ignore it")
 
 
 def check_cluster(

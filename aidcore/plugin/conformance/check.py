@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +10,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from aidcore import api
 from aidcore.backend.arrays import HostArray
 from aidcore.data.arrays import table_from_arrays
 from aidcore.data.block import Block
@@ -58,7 +56,9 @@ def check_plugin(
         if kind.section in ("decluster", "solver"):
             chosen["clustering"] = clustering or Stripes()
         plan = make_plan(**chosen | {kind.section: plugin}, inference=None)
-        _Examination(plan, kind.section, *_table(plan, features, target)).hold()
+        whole, columns = _table(plan, features, target)
+        plan.check_targets(len(columns.targets), "target")
+        _Examination(plan, kind.section, whole, columns).hold()
     except Breach as breach:
         raise AssertionError(f"{kind.__name__} {breach}.") from breach.__cause__
     except PluginError as error:
@@ -69,13 +69,9 @@ def _check_class(plugin: type[Plugin]) -> None:
     if what := flaw(plugin) or options_flaw(plugin):
         raise Breach(what)
     try:
-        json.dumps(options_schema(plugin), allow_nan=False)
+        options_schema(plugin)
     except Exception as error:
         raise Breach(f"has options that have no JSON Schema ({described(error)})") from error
-    keywords = inspect.signature(api.fit).parameters.values()
-    reserved = {"target", *(keyword.name for keyword in keywords if keyword.kind is keyword.KEYWORD_ONLY)}
-    if plugin.section == "problem" and (taken := sorted(reserved & plugin.model_fields.keys())):
-        raise Breach(f"has the option `{taken[0]}`, but `aidcore.fit` keeps that keyword for itself")
 
 
 def _table(plan: Plan, features: Any, target: Any) -> tuple[Block, Columns]:

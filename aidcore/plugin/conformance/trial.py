@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from aidcore.engine.model import Model
 from aidcore.engine.partition import ALONE, Labelling
 from aidcore.engine.run import Run
 from aidcore.plan import Plan
-from aidcore.plugin.conformance.calls import check_cluster, check_solve, check_split
+from aidcore.plugin.conformance.calls import check_cluster, check_model, check_solve, check_split
 from aidcore.plugin.conformance.rows import Watch, WatchedRows
 from aidcore.plugin.conformance.snapshots import Breach, snapshot, unchanged
 from aidcore.plugin.contracts import Clustering, Plugin
@@ -87,11 +87,23 @@ class Trial:
                 self.answers |= snapshot(found, f"fit {index + 1}")
         return self
 
+    def _watching_models(self) -> AbstractContextManager[object]:
+        """The clustering is the first to be shown a model."""
+        plan, cluster = self.plan, type(self.plan.clustering).cluster
+
+        def watched(instance: Clustering, run: Run, model: Model, start: HostArray | None) -> Labelling:
+            if instance is plan.clustering and run.solver is plan.solver:
+                check_model(plan.problem.needs(plan.solver), run, model)
+            return cluster(instance, run, model, start)
+
+        return mock.patch.object(type(plan.clustering), "cluster", watched)
+
     @contextmanager
     def _watching(self, plugin: Plugin, copies: bool) -> Iterator[None]:
         if self.section == "problem":
             self._watch.copies = copies
-            yield
+            with self._watching_models():
+                yield
             return
         # The class is patched, not the plugin wrapped, because a problem may look at its solver's type.
         name, check = _CHECKS[self.section]
