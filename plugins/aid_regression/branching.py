@@ -13,7 +13,7 @@ import numpy as np
 
 from aid_regression.targets import solve_each_target
 from aid_regression.tree import Tree
-from aidcore.plugin import HostArray, Ledger, LinearModel, Outcome, Run
+from aidcore.plugin import HostArray, Ledger, LinearModel, Outcome, Run, measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,9 @@ class _Search:
         ledger = self.ledger
         with ledger:
             # A limit may allow only one regression, so that one is on a subset.
-            first = self.first_subset()
+            first, guess = self.first_subset()
+            if self.model.contains(guess := self.model.snap(guess)):  # Ctrl-C may allow none
+                ledger.offer(guess, measure(self.run.rows, self.model, guess))
             self.relax(_Node(first, first, 0.0, start, False), bounding=0.0)
             self.push(_Node(frozenset(), frozenset(range(len(self.model.groups))), 0.0, start, False))
             while self.tree and not ledger.limit and not ledger.proved:
@@ -137,7 +139,7 @@ class _Search:
         needed = np.count_nonzero(limits.matrix[(limits.lower > 0) | (limits.upper < 0)], axis=0)
         return frozenset(index for index, group in enumerate(self.model.groups) if needed[group].any())
 
-    def first_subset(self) -> frozenset[int]:
+    def first_subset(self) -> tuple[frozenset[int], HostArray]:
         """Backward elimination from a least-squares fit to the pilot, with its far targets pulled in."""
         pilot = self.run.rows.pilot
         assert pilot.targets is not None
@@ -151,4 +153,4 @@ class _Search:
             ranked = sorted((index in required, loss, index) for index, loss in losses.items())
             allowed -= {index for _, _, index in ranked[: max(1, spare // 8)]}
             point = self.without(point, self.support(allowed))
-        return allowed
+        return allowed, point

@@ -185,6 +185,8 @@ def _check(stopped: bool) -> None:
 
 def _factory() -> Any:
     require("pyomo.environ", extra="pyomo", purpose="The solver 'pyomo'")  # this registers the solvers
+    # Pyomo makes the first import of SciPy take a second. In a solve, that would hold back the first fit.
+    import scipy  # noqa: F401
     from pyomo.contrib.solver.common.factory import SolverFactory
 
     return SolverFactory
