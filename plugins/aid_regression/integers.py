@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aid_regression.conditioning import clearly_independent
 from aid_regression.interior.solver import InteriorPoint
 from aid_regression.tree import Tree
 from aidcore.plugin import (
@@ -29,7 +28,8 @@ from aidcore.plugin import (
     optimize,
 )
 
-_FEWEST_ROWS = 1500  # on fewer, the solver's own search is the quicker
+_FEWEST_ROWS = 500  # on fewer, the solver's own search is the quicker
+_RIDGE = 1e-13  # of a column's squared length
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,29 +41,42 @@ class _Node:
 
 
 def suits(run: Run, model: LinearModel) -> bool:
-    """Along a redundant column the tree would have no end."""
+    """Between redundant integer columns the tree would have no end. Their variances follow the ridge."""
     if model.integer is None or model.size is not None or model.callback or run.clustering.kind != "band":
         return False
     fewest = getattr(run.clustering, "clusters", None) or _FEWEST_ROWS
-    return run.rows.count > fewest and clearly_independent(run.rows.gram)
+    if run.rows.count <= fewest:
+        return False
+    tight, loose = (_inverse_gram(run, model, ridge).diagonal() for ridge in (_RIDGE, 100 * _RIDGE))
+    redundant = np.count_nonzero((tight > 2 * loose) & model.integer)
+    spare = model.constraints is None and model.bounds is None  # then the others make up for rounding one
+    return bool((tight > 0).all() and redundant <= int(spare))
 
 
-def search_integers(run: Run, model: LinearModel, start: HostArray | None) -> Outcome:
-    """Each regression solved counts as one iteration."""
-    return _Search(run, model).explore(start)
+def search_integers(run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None) -> Outcome:
+    """Each regression solved counts as one iteration. The search is given up at `cutoff`, as a loop is."""
+    return _Search(run, model, math.inf if cutoff is None else cutoff).explore(start)
+
+
+def _inverse_gram(run: Run, model: LinearModel, ridge: float) -> HostArray:
+    """A coefficient outside the support is tied to no other."""
+    gram, free = np.eye(len(model.names)), np.ix_(model.free, model.free)
+    gram[free] = run.rows.gram[free]
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    scales = np.outer(lengths, lengths)
+    return np.asarray(np.linalg.inv(gram / scales + ridge * np.eye(len(gram))) / scales)
 
 
 class _Search:
-    def __init__(self, run: Run, model: LinearModel) -> None:
+    def __init__(self, run: Run, model: LinearModel, cutoff: float) -> None:
         assert model.integer is not None
-        self.model, self.integer = model, model.integer
+        self.model, self.integer, self.cutoff = model, model.integer, cutoff
         # Half the tolerance, so that a node's own gap and a tie with the best point fit in it together.
         self.run = run.nested(tolerance=run.tolerance / 2)
         # A mixed-integer solver cuts a ball out of planes, which can take minutes for one node.
         self.convex = self.run if model.radius is None else replace(self.run, solver=InteriorPoint())
         self.ledger, self.tree = Ledger(run), Tree[_Node]()
-        lengths = np.sqrt(run.rows.gram.diagonal())
-        self.inverse = np.linalg.inv(run.rows.gram / lengths / lengths[:, None]) / lengths / lengths[:, None]
+        self.inverse = _inverse_gram(run, model, _RIDGE)
 
     def explore(self, start: HostArray | None) -> Outcome:
         ledger, unlimited = self.ledger, np.full(len(self.integer), math.inf)
@@ -71,9 +84,9 @@ class _Search:
         lower, upper = np.where(self.integer, [np.ceil(lower), np.floor(upper)], [lower, upper])
         with ledger:
             if (lower <= upper).all() and self.may_be_feasible():
-                self.tree.push(0.0, _Node(lower, upper, 0.0, start))
+                self.dive(_Node(lower, upper, 0.0, start))
             ledger.prove(self.tree.bound)
-            while self.tree and not ledger.limit and not ledger.proved:
+            while self.tree and not ledger.limit and not self.settles(ledger.bound):
                 self.dive(self.tree.pop())
         return ledger.outcome()
 
@@ -88,34 +101,41 @@ class _Search:
         return outcome.status != "infeasible"
 
     def dive(self, node: _Node) -> None:
-        """Round one coefficient after another, and leave the other side of each for later."""
+        """Round one coefficient after another, and leave the other side of each for later.
+
+        The first node is solved even after a limit, so that a later target or level still gets a fit.
+        """
         ledger, tree, bound = self.ledger, self.tree, node.bound
-        while not ledger.settles(bound) and not ledger.limit:
+        while not self.settles(bound):
             bound, point = self.relax(node)
-            if point is None or ledger.settles(bound) or not (point[self.integer] % 1).any():
+            if point is None or ledger.limit or self.settles(bound) or not (point[self.integer] % 1).any():
                 break
             node, farther = self.branch(replace(node, bound=bound), point)
             tree.push(bound, farther)
         tree.close(bound)
         ledger.prove(tree.bound)
 
+    def settles(self, bound: float) -> bool:
+        return bound >= self.cutoff or self.ledger.settles(bound)
+
     def relax(self, node: _Node) -> tuple[float, HostArray | None]:
         ledger, model = self.ledger, replace(self.model, integer=None, bounds=(node.lower, node.upper))
-        cutoff = None if ledger.best is None else ledger.best.objective - ledger.allowance / 2
-        outcome = optimize(self.convex, model, start=node.start, cutoff=cutoff)
+        best = math.inf if ledger.best is None else ledger.best.objective - ledger.allowance / 2
+        outcome = optimize(self.convex, model, start=node.start, cutoff=min(best, self.cutoff))
         point = outcome.point
-        if point is not None and outcome.measurement and not (point[self.integer] % 1).any():
+        if point is not None and outcome.measurement and self.model.contains(point) is not False:
             ledger.offer(point, outcome.measurement)
-        elif point is not None and ledger.best is None and self.model.contains(guess := self.rounded(point)):
-            ledger.offer(guess, measure(self.run.rows, self.model, guess))  # in case a limit ends the dive
+        elif point is not None and self.model.contains(guess := self.rounded(point)):
+            ledger.offer(guess, measure(self.run.rows, self.model, guess))
         bound = math.inf if outcome.status == "infeasible" else max(node.bound, outcome.bound or 0.0)
         ledger.prove(min(bound, self.tree.bound))
         ledger.record(outcome.clusters)
         return bound, point
 
     def rounded(self, point: HostArray) -> HostArray:
-        """The other coefficients follow the rounded ones as they would in least squares."""
-        integer, change = self.integer, (np.round(point) - point)[self.integer]
+        """The other coefficients follow the rounded ones as in least squares. A ball rounds inwards."""
+        whole = np.round(point) if self.model.radius is None else np.trunc(point)
+        integer, change = self.integer, (whole - point)[self.integer]
         follow = self.inverse[:, integer] @ np.linalg.solve(self.inverse[np.ix_(integer, integer)], change)
         return self.model.snap(point + follow)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
@@ -44,9 +44,8 @@ class LinearProblem(Problem):
                 choice = create("solver", "pyomo", backend="scip")
             else:
                 choice = create("solver", "pyomo" if self.callback else "highs")
-            solver = solver or cast(Solver, choice)
         # A band lies around the optimum of a convex problem, and is too large for a search to solve on.
-        if solver and self.needs(solver) & {"callback", "size"}:
+        if self.callback or (solver and "size" in self.needs(solver)):
             return {"clustering": "residual-kmeans", "decluster": "modal-sign", "solver": choice}
         return {"clustering": "band", "decluster": "isolate", "solver": choice}
 

@@ -69,7 +69,7 @@ class Subset(LinearProblem):
     def _optimize(
         self, run: Run, model: LinearModel, start: HostArray | None
     ) -> tuple[Outcome, dict[str, Any]]:
-        solve = _by_solver if "size" in run.solver.handles else search_subsets
+        solve = _by_solver if _solver_chooses(run, model) else search_subsets
         outcome = solve(run, model, start)
         if (point := outcome.point) is None:
             return outcome, {}
@@ -78,6 +78,13 @@ class Subset(LinearProblem):
             name for name in run.columns.features if name in self.keep or point[named.of_feature(name)].any()
         ]
         return outcome, {"selected": selected}
+
+
+def _solver_chooses(run: Run, model: LinearModel) -> bool:
+    """Integers need a mixed-integer solver in any case. With a band, it gets only the search's nodes."""
+    proves = getattr(run.solver, "big_m", "proved") == "proved"
+    searched = model.integer is not None and not model.callback and run.clustering.kind == "band" and proves
+    return "size" in run.solver.handles and not searched
 
 
 def _by_solver(run: Run, model: LinearModel, start: HostArray | None) -> Outcome:

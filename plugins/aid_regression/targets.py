@@ -48,7 +48,7 @@ def solve_each_target(
 
 def _solve(run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None = None) -> Outcome:
     if integers.suits(run, model):
-        return integers.search_integers(run, model, start)
+        return integers.search_integers(run, model, start, cutoff)
     return optimize(run, model, start=start, cutoff=cutoff)
 
 

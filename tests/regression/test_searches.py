@@ -1,10 +1,13 @@
 """The searches over subsets and integers, and the hyperplane."""
 
+import itertools
+
 import numpy as np
 import polars as pl
 import pytest
 
 import aidcore
+from aid_partitions.band.clustering import BandClustering
 from tests.regression import reference
 from tests.regression.test_regression import noisy
 
@@ -93,6 +96,59 @@ def test_integers_that_would_make_an_endless_tree_are_settled():
     twice = aidcore.fit("regression", features[:, [0, 0]], target, integer=["x1", "x2"])
     once = aidcore.fit("regression", features[:, :1], target, integer=["x1"])
     assert (twice.status, twice.objective) == ("optimal", pytest.approx(once.objective, rel=1e-7))
+
+
+@pytest.mark.parametrize("solver", [None, "highs"])
+def test_a_subset_of_integers_is_searched_unless_a_solver_is_named(solver):
+    rng = np.random.default_rng(5)
+    features = rng.normal(size=(2000 if solver is None else 60, 3))
+    target = features @ [2.4, -0.6, 1.3] + rng.standard_t(3, len(features))
+    points = [x for x in itertools.product(range(-4, 5), repeat=3) if 0 in x]
+    residuals = target[:, None] - features @ np.transpose(points)
+    expected = np.abs(residuals - np.median(residuals, axis=0)).sum(axis=0).min()
+    result = aidcore.fit("subset", features, target, size=2, integer=["x1", "x2", "x3"], solver=solver)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-7))
+    assert result.spec["clustering"]["kind"] == ("residual-kmeans" if solver else "band")
+
+
+@pytest.mark.parametrize("twin", [0, 1])
+def test_a_redundant_column_leaves_the_integers_to_the_search(twin):
+    features, target = noisy(4000, 2)
+    result = aidcore.fit(
+        "regression", np.column_stack([features, 0.37 * features[:, twin]]), 1.3 * target, integer=["x1"]
+    )
+    expected = aidcore.fit("regression", features, 1.3 * target, integer=["x1"] * twin).objective
+    assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-7))
+    assert max(entry.clusters for entry in result.fits[0].trace) < len(target) / 4
+
+
+def test_integers_with_no_time_left_give_each_target_and_level_a_fit():
+    features, target = noisy(2000)
+    options = {"integer": ["x1"], "quantile": [0.2, 0.8], "run": {"time_limit": 1e-12}}
+    for fit in aidcore.fit("regression", features, np.column_stack([target, -target]), **options).fits:
+        assert fit.status == "time_limit" and not (fit.coefficients[1] % 1).any()
+
+
+def test_integers_in_a_ball_have_a_fit_after_one_step():
+    features, _ = noisy(2000, 2)
+    options = {"integer": ["x1", "x2"], "radius": 1.1, "run": {"max_iterations": 1}}
+    result = aidcore.fit("sphere", features, features @ [5, 5], **options)
+    assert result.status == "iteration_limit" and np.linalg.norm(result.coefficients[1:]) <= 1.1
+
+
+@pytest.mark.parametrize("solver", [None, "highs"])
+def test_ctrl_c_before_the_first_regression_keeps_a_subset(solver, monkeypatch):
+    def press(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(BandClustering, "cluster", press)
+    features, target = noisy(200, 4)
+    with pytest.raises(aidcore.Interrupted) as caught:
+        aidcore.fit("subset", features, target, size=2, solver=solver)
+    kept = caught.value.result
+    assert (kept.status, np.count_nonzero(kept.coefficients[1:])) == ("interrupted", 2)
+    design = reference.with_ones(features)
+    assert kept.objective == pytest.approx(reference.loss(design, target, kept.coefficients))
 
 
 @pytest.mark.parametrize("count", [30, 2500])
