@@ -12,6 +12,7 @@ from aidcore.backend.arrays import HostArray
 from aidcore.engine.model import Model
 
 _SLACK = 1e-7  # by which a solver may miss a constraint
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +23,13 @@ class Constraints:
     lower: HostArray
     upper: HostArray
 
-    def hold(self, point: HostArray, tolerance: float = _SLACK) -> bool:
-        """Whether every column of `point` meets them, relative to the size of their terms."""
+    def hold(self, point: HostArray, tolerance: float | HostArray = _SLACK) -> bool:
+        """Whether every column of `point` meets them, relative to the size of their terms.
+
+        There may be a tolerance for each coefficient.
+        """
         sizes = np.abs(point) + 1e-6 * max(1.0, np.abs(point).max())
-        values, slack = (self.matrix @ point).T, tolerance * (np.abs(self.matrix) @ sizes).T
+        values, slack = (self.matrix @ point).T, ((np.abs(self.matrix) * tolerance) @ sizes).T
         return bool(((values + slack >= self.lower) & (values - slack <= self.upper)).all())
 
 
@@ -96,8 +100,10 @@ class LinearModel(Model):
             return False
         if self.bounds is not None and ((point.T < self.bounds[0]) | (point.T > self.bounds[1])).any():
             return False
-        if self.constraints is not None and not self.constraints.hold(point, 1e-13):
-            return None if self.constraints.hold(point) else False
+        if self.constraints is not None and not self.constraints.hold(point, _ROUNDING):
+            # Whole numbers are exact. A slack on large ones would let a constraint be missed by whole units.
+            slack = _SLACK if self.integer is None else np.where(self.integer, _ROUNDING, _SLACK)
+            return None if self.constraints.hold(point, slack) else False
         return None if self.callback else True
 
     def snap(self, point: HostArray) -> HostArray:

@@ -139,7 +139,7 @@ class Certificate:
         forces = (self._forces * ease[:, None]).T
         shares = _least(forces, imbalance)
         total = np.abs(duals.slopes).sum() + np.abs(duals.multipliers).sum()
-        if np.abs(forces @ shares - imbalance).max() > _UNSEEN * total:
+        if np.abs(forces @ shares - imbalance).max() > _UNSEEN * total * step.faintest:
             return np.inf
         on_rows = np.abs(shares[:count]).max(initial=0.0)
         if on_rows > 1e-9 * max(loss, 1.0):  # more than a trace, so the far rows' losses count as well

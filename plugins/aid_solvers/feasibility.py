@@ -30,7 +30,7 @@ def feasible_point(task: Task, start: HostArray) -> HostArray:
     # A solver's word that nothing is feasible is checked in a second set of units.
     for sizes in (np.where(np.isfinite(natural), natural, 1.0), np.ones(len(natural))):
         try:
-            return _nearest(task, point, sizes)
+            return nearest(task, point, sizes)
         except Infeasible:
             refused = True
         except Unsolved:
@@ -38,16 +38,16 @@ def feasible_point(task: Task, start: HostArray) -> HostArray:
     raise Infeasible if refused else Unsolved
 
 
-def _nearest(task: Task, point: HostArray, sizes: HostArray) -> HostArray:
+def nearest(task: Task, point: HostArray, sizes: HostArray) -> HostArray:
     """Minimise Σ|change|/size. Each attempt looks closer, at what the last one left unmet."""
     model = replace(task.model, loss=Loss(), l1_penalty=0.0)
     for _ in range(_ATTEMPTS):
         if not task.timer.remaining:
             break
         distances = Aggregate(np.diag(1 / sizes), point / sizes[:, None], np.ones(len(sizes)))
-        nearest = Task(distances, model, task.backend, task.timer, tolerance=1e-10)
+        closer = Task(distances, model, task.backend, task.timer, tolerance=1e-10)
         unit = _violation(model.linear_limits(), point, sizes) or 1.0
-        steps = [Step.around(nearest, point, target, least=unit) for target in range(task.outputs)]
+        steps = [Step.around(closer, point, target, least=unit) for target in range(task.outputs)]
         found = attempt(steps, gap=unit * (1e-6 if model.integer is None else 1e3))
         if found.infeasible:
             raise Infeasible

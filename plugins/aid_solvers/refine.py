@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from aid_solvers.attempts import attempt
-from aid_solvers.feasibility import feasible_point
+from aid_solvers.feasibility import feasible_point, nearest
 from aid_solvers.ranges import ranges
 from aid_solvers.step import FRAMES, Step
 from aid_solvers.task import Bound, Infeasible, Score, Task, Unsolved, movable
@@ -73,17 +73,21 @@ def _round_relaxation(score: Score) -> None:
     with suppress(Infeasible, Unsolved):
         relaxed = minimise(score.task.auxiliary(integer=None), score.point)
         score.prove(relaxed.bound)
-        _refit(score, score.task.model.snap(relaxed.point))
+        rounded = score.task.model.snap(relaxed.point)
+        if not _refit(score, rounded):  # rounding seldom meets an equation
+            _refit(score, nearest(score.task, rounded, np.ones(len(rounded))))
 
 
-def _refit(score: Score, point: HostArray) -> None:
-    """Offer the best point that has these integers."""
+def _refit(score: Score, point: HostArray) -> bool:
+    """Offer the best point that has these integers. False if none is found."""
     model = score.task.model
     assert model.integer is not None
     lower, upper = model.bounds or (-np.inf, np.inf)
     bounds = np.where(model.integer, point[:, 0], lower), np.where(model.integer, point[:, 0], upper)
     with suppress(Infeasible, Unsolved):
         score.offer(minimise(score.task.auxiliary(bounds=bounds), point).point)
+        return True
+    return False
 
 
 def _narrowed(task: Task, known: HostArray) -> Task:

@@ -51,6 +51,8 @@ class Step:
     """A centre and a matrix, for ‖centre + matrix @ z‖ ≤ 1."""
     beyond: float
     """The unit at which the nearest of what was left out is typical; infinite if nothing was."""
+    faintest: float
+    """The rows' least response to a direction that the frame shortened, with no limit to hold it."""
 
     @classmethod
     def around(
@@ -87,6 +89,7 @@ class Step:
             sources=sources,
             ball=ball,
             beyond=float(np.abs(residuals[~near]).min(initial=distance * unit)),
+            faintest=1.0 if frame == "data" else column_sizes(matrix)[~directions.idle].min(initial=1.0),
         )
 
     @property

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from aid_solvers import Highs
+from aid_solvers.attempts import attempt
 from aid_solvers.certificate import Certificate, Duals
 from aid_solvers.step import Step
 from aid_solvers.task import Task, Timer
-from aidcore.plugin import Aggregate, LinearModel
+from aidcore.plugin import Aggregate, Constraints, LinearModel
 from tests.solvers.reference import PAPER, fit, optimum, table
 
 each_solver = pytest.mark.parametrize("solver", ["highs", "clarabel"])
@@ -83,6 +84,32 @@ def test_integers_whose_steps_are_very_fine_or_very_coarse(scale):
     expected = optimum(features if scale < 1 else features[:, 1:], targets)
     assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-7))
     assert result.coefficients[1] % 1 == 0
+
+
+@pytest.mark.parametrize("rows", [100, 2000])
+def test_large_integers_meet_a_constraint_to_the_unit(rows):
+    features, targets = table(rows, 3)
+    terms = {"x1": 3, "x2": 5, "x3": 7}
+    equal = [{"terms": terms, "min": 1, "max": 1}]
+    result = fit(features * 1e-9, targets, integer=list(terms), constraints=equal)
+    assert result.coefficients[1:] @ [3, 5, 7] == 1
+    relaxed = optimum(features, targets, constraints=[{"terms": terms, "min": 1e-9, "max": 1e-9}])
+    assert (result.status, result.objective) == ("optimal", pytest.approx(relaxed, rel=1e-6))
+
+
+@pytest.mark.parametrize("least", [0, 1e6, 1e12, 1e18, 1e24])
+def test_directions_too_short_for_the_rows_to_feel_prove_nothing(least):
+    features, targets = table(100, 3)
+    equation = Constraints(np.array([[0.0, 3, 5, 7]]), np.ones(1), np.ones(1))
+    model = LinearModel(names=tuple("abcd"), intercept=True, constraints=equation)
+    aggregate = Aggregate(np.column_stack([np.ones(100), features * 1e-9]), targets, np.ones(100))
+    task = Task(aggregate, model, Highs()._backend(), Timer(np.inf), 1e-9)
+    step = Step.around(task, np.array([[1.0], [1], [1], [-1]]), 0, least=least, frame="restrictions")
+    best = optimum(
+        features, targets, constraints=[{"terms": {"x1": 3, "x2": 5, "x3": 7}, "min": 0, "max": 1e-9}]
+    )
+    claims = [aggregate.objective(model, bound.at) - bound.gap for bound in attempt([step]).bounds]
+    assert max(claims) <= best * (1 + 1e-7)
 
 
 def test_redundant_integers_do_not_make_the_search_endless():
