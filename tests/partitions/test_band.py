@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import aidcore
+from aid_partitions.band.terrain import Terrain
 from aidcore.data.memory import MemoryRows
+from aidcore.plugin import LinearModel
+from tests.partitions.tables import rows_of, run_on
 
 COUNT = 60_000
 
@@ -50,6 +53,16 @@ def test_few_rounds_few_clusters_and_few_reads(kind, quantile, monkeypatch):
     fit = aidcore.fit("regression", features, target, quantile=quantile).fits[0]
     assert fit.status == "optimal" and is_optimal(features, target, fit.coefficients, quantile)
     assert fit.iterations <= 3 and fit.clusters < COUNT / 20 and sum(read) < 16 * COUNT
+
+
+def test_reweighting_comes_near_the_median_of_every_level():
+    rng = np.random.default_rng(0)
+    level = rng.zipf(1.5, 5000) % 40
+    target = 30 * rng.normal(size=40)[level] + rng.standard_t(2, 5000)
+    rows = rows_of(np.eye(40)[level], target[:, None])
+    x = Terrain(run_on(rows), LinearModel(names=tuple(map(str, range(40))))).reweighted(rows, np.zeros(40))
+    medians = np.array([np.median(target[level == each]) for each in range(40)])
+    assert np.abs(target - x[level]).sum() < 1.005 * np.abs(target - medians[level]).sum()
 
 
 def test_isolate_makes_progress_when_every_dissenter_crosses_at_once():

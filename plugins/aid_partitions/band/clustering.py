@@ -16,6 +16,8 @@ from aid_partitions.band.terrain import Terrain
 from aid_partitions.none import all_alone
 from aidcore.plugin import Clustering, HostArray, Labelling, LinearModel, Model, Partition, Run, optimize
 
+_MOST_ALONE = 2**21  # numbers
+
 
 class BandClustering(Clustering):
     """The rows near a quick fit are clusters of one; the rest are one cluster above it and one below."""
@@ -23,7 +25,7 @@ class BandClustering(Clustering):
     kind = "band"
 
     clusters: int | None = Field(None, ge=1)
-    """About how many rows the band holds. By default, some hundreds and about ten for each coefficient."""
+    """About how many rows the band holds. By default, some hundreds and 8 to 20 for each coefficient."""
 
     def refusal(self, needs: frozenset[str]) -> str | None:
         if "linear" not in needs:
@@ -32,7 +34,7 @@ class BandClustering(Clustering):
 
     def cluster(self, run: Run, model: Model, start: HostArray | None) -> Labelling:
         assert isinstance(model, LinearModel)
-        size = self.clusters or min(150 + 20 * len(model.free), 500 + 8 * len(model.free))
+        size = self.clusters or 150 + 20 * len(model.free)
         if run.rows.count <= (size if self.clusters else max(2 * size, 1500)):
             return Labelling(all_alone, 0)
         if not len(model.free):
@@ -40,6 +42,8 @@ class BandClustering(Clustering):
             return Labelling(partial(passes.label, nothing, None), 2)
         with np.errstate(all="ignore"):  # a step that overflows is dropped
             terrain = Terrain(run, model)
+            if not self.clusters and terrain.sway.projections is None:  # with no rare level to leave out
+                size = min(size, 500 + 8 * terrain.width)
             guess = Guess(terrain.first_point(start))
             for count in _sample_sizes(terrain):
                 guess = _fit_sample(terrain, count, guess)
@@ -70,7 +74,9 @@ def _fit_sample(terrain: Terrain, count: int, guess: Guess) -> Guess:
         return Guess(descent.x, count, rough)
     if guess.fitted_to:
         return Guess(descent.x, guess.fitted_to, rough)
-    # The first sample's loss is too angular for Newton's method, so the loop solves it.
+    # The first sample's loss is too angular for Newton's method, so the loop solves it, if it is small.
+    if count * width > _MOST_ALONE:
+        return Guess(terrain.reweighted(sample, guess.x), count, rough)
     penalty = model.l1_penalty * count / run.rows.count
     relaxed = replace(model, l1_penalty=penalty, integer=None, size=None, callback=None)
     roughly = run.nested(rows=sample, tolerance=max(run.tolerance, 0.1 * width / count))

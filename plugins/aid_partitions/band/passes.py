@@ -145,6 +145,15 @@ def derivatives(
     )
 
 
+def majorant(loss: Loss, x: HostArray, floor: float, block: Block) -> tuple[Array, Array]:
+    """The pull and the curvature of a quadratic that touches the loss at x, and lies above it."""
+    assert block.targets is not None
+    xp, residuals = block.xp, block.targets[:, 0] - block.features @ x
+    curvatures = (loss.above + loss.below) / 2 / xp.clip(xp.abs(residuals), floor, None)
+    slopes = curvatures * residuals + (loss.above - loss.below) / 2
+    return block.features.weighted_sum(block.weigh(slopes)), block.features.gram(block.weigh(curvatures))
+
+
 def distinct_scores(band: Band, most: int, block: Block) -> tuple[list[Array], int]:
     """The different scores in the band, thinned evenly to `most`; and whether they had to be."""
     near, scores, _ = band.members(block)
