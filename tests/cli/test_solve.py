@@ -7,7 +7,6 @@ import sys
 import pytest
 
 import aidcore
-from aidcore.plugin.registry import installed
 from tests.cli.running import ENGEL, ENGEL_OBJECTIVE, aid, finish, start, write_spec
 
 
@@ -104,13 +103,13 @@ def test_bad_input_is_one_line_and_exit_2(tmp_path, change):
 
 
 def test_a_crash_in_a_plugin_names_its_package_and_exits_1(tmp_path, monkeypatch):
-    monkeypatch.setattr(installed().find("solver", "interior-point"), "solve", lambda *arguments: 1 / 0)
+    monkeypatch.setattr("aid_regression.interior.solver.np", None)  # so its own code crashes
     ran = aid("solve", write_spec(tmp_path))
     assert ran.exit_code == 1
     assert "'interior-point', from aidcore" in ran.stderr
     assert "Traceback" not in ran.stderr
     monkeypatch.setenv("AID_TRACEBACK", "1")
-    assert "1 / 0" in aid("solve", write_spec(tmp_path)).stderr
+    assert "interior/solver.py" in aid("solve", write_spec(tmp_path)).stderr
 
 
 @pytest.mark.parametrize("command", ["solve", "check"])
