@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from aidcore.cli.console import emit, warn, width
 from aidcore.cli.tables import draw
-from aidcore.data.table import Columns
+from aidcore.data.names import fold
 from aidcore.engine.run import Clock
 from aidcore.job import Job
 from aidcore.plugin.contracts import Clustering
@@ -51,7 +51,7 @@ def check_spec(path: Path, changes: list[str], data: str | None) -> None:
     for warning in result.warnings:
         warn(warning)
     facts = [f"{name:<12}{printable(text)}" for name, text in _facts(result).items() if text]
-    grid = Grid("", ["feature", "kind", "levels, the reference first"], list(_features(result.columns)))
+    grid = Grid("", ["feature", "kind", "levels, the reference first"], list(_features(result)))
     closing = "The spec and its data are valid. Nothing was solved."
     emit("\n".join([*facts, "", *draw(grid, width(), numbers=False), "", closing, ""]))
 
@@ -71,10 +71,14 @@ def _facts(result: Result) -> dict[str, str]:
     }
 
 
-def _features(columns: Columns) -> Iterator[list[str]]:
-    for name in columns.features:
-        levels = columns.levels.get(name)
-        kind = "number" if levels is None else counted(len(levels), "level")
+def _features(result: Result) -> Iterator[list[str]]:
+    derived = set(map(fold, result.spec["data"].get("derived", {})))
+    for name in result.columns.features:
+        levels = result.columns.levels.get(name)
+        if levels is not None:
+            kind = counted(len(levels), "level")
+        else:
+            kind = "derived" if fold(name) in derived else result.detected["columns"][name]["kind"]
         yield [printable(name), kind, printable(listed(levels or (), 8))]
 
 

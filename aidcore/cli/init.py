@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
+import shlex
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -42,6 +43,8 @@ def write_spec(path: str, target: str, changes: list[str], output: Path | None) 
             )
     if output:
         check_output(output)
+        if output.suffix.lower() == ".json":
+            raise OutputError(f"{output} would be read as JSON, but the spec is TOML. End its name in .toml.")
         if output.is_file():
             raise OutputError(f"{output} exists, and may hold your edits. Remove it, or choose another name.")
     data = load_spec({"data": {"target": target}, "problem": "regression"}, changes, path).data
@@ -60,7 +63,7 @@ def write_spec(path: str, target: str, changes: list[str], output: Path | None) 
     text = "\n".join(_data_section(data, found, others, output)) + "\n" + _REST
     if output:
         write_text(output, text)
-        tell("", f"Wrote {output}. Next: aid solve {output}")
+        tell("", f"Wrote {output}. Next: aid solve {shlex.quote(str(output))}")
     else:
         emit(text)
 

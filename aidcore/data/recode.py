@@ -59,8 +59,8 @@ def recode(
             yield Block(Design(numbers)), np.ones(len(numbers), dtype=bool)
             return
         opened = FrameSource(pl.DataFrame(dict(zip(columns.features, numbers.T, strict=True))))
-        recipe = _recipe(opened, columns, None, known)
-    yield from _blocks(opened, replace(recipe, drop_missing=drop, from_spec=data is not None), columns)
+        recipe = _recipe(opened, columns, None, {})
+    yield from _blocks(opened, replace(recipe, drop_missing=drop), columns)
 
 
 def _is_positional(frame: Any, columns: Columns, data: DataSpec | None) -> bool:
@@ -106,7 +106,21 @@ def _recipe(source: Source, columns: Columns, data: DataSpec | None, known: Mapp
         name: scope.adopt(name, "The fit needs a feature that the new rows lack") for name in columns.features
     }
     categorical = frozenset(keys[name] for name in columns.levels)
-    return scope.choose(Recipe(scope.names, tuple(keys.values()), categorical=categorical), known)
+    recipe = Recipe(scope.names, tuple(keys.values()), categorical=categorical, from_spec=False)
+    recipe = scope.choose(recipe, known)
+    _check_dates(source, known)
+    return recipe
+
+
+def _check_dates(source: Source, known: Mapping[str, Any]) -> None:
+    """Dates are fitted as days, so a year or a serial number in their place would pass, and be far off."""
+    for name, how in known.items():
+        then, now = how.get("kind"), {source.kinds.get(at) for at in source.header.matches(name)}
+        for kind, other in (("date", "number"), ("number", "date")):
+            if then == kind and now == {other}:
+                raise DataError(
+                    f"Column {quote(name)} holds {other}s, but held {kind}s in the fit. Convert it."
+                )
 
 
 def _needed(derived: Mapping[str, str], columns: Columns) -> dict[str, str]:
@@ -140,7 +154,7 @@ def _blocks(source: Source, recipe: Recipe, columns: Columns) -> Iterator[tuple[
             if not (bad.doubtful and source.reconsider()):
                 raise
     if first_missing:
-        raise missing_error(replace(recipe, from_spec=False), losses, *first_missing, spelt=False)
+        raise missing_error(recipe, losses, *first_missing, spelt=False)
 
 
 def _recoded(recipe: Recipe, columns: Columns, frame: pl.DataFrame) -> tuple[Block, HostArray, Losses]:

@@ -17,6 +17,8 @@ from aidcore.data.spec import DataSpec
 from aidcore.errors import DataError
 
 _ID_NAME = re.compile(r"(?i:^(id|index|idx|key|row|rowid|rownames|uuid)$|[_ .-]id$|^id[_ .-])|[a-z](Id|ID)$")
+_FEW_LEVELS = 50  # an id with no more, such as a branch's, serves as a category
+_FEW_YEARS = 500  # a shorter count that starts above 1 may be the years of a series
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class _Tally:
     whole: bool = True
     first: Any = None
     counting: bool = True
-    """Whether the values so far are 0, 1, 2 … or 1, 2, 3 …"""
+    """Whether the values so far rise by 1 from row to row."""
     values: set[Any] = field(default_factory=set)
 
     def add(self, column: pl.Series) -> None:
@@ -66,8 +68,9 @@ class _Tally:
         self.whole &= (column == column.floor()).all()
         if not self.rows and len(column):
             self.first = column[0]
+        self.counting &= self.first is not None or not len(column)
         if self.counting and len(column):
-            expected = pl.int_range(self.rows, self.rows + len(column), eager=True) + (self.first == 1)
+            expected = pl.int_range(self.rows, self.rows + len(column), eager=True) + self.first
             self.counting = (column == expected).fill_null(False).all()
 
 
@@ -146,7 +149,7 @@ def _objection(source: Source, at: int, tally: _Tally) -> str | None:
         kind == "number"
         and tally.first is not None
         and tally.counting
-        and tally.rows > 5
+        and tally.rows > (5 if tally.first in (0, 1) else _FEW_YEARS)
         and len(source.kinds) > 2
     ):
         return "it only counts the rows, like an id"
@@ -158,6 +161,8 @@ def _text_objection(source: Source, name: str, tally: _Tally, present: int) -> s
         return f"it has more than {limits.LEVELS:,} different texts, like an id"
     if looks_like_id(len(tally.values), present):
         return f"it has {len(tally.values):,} different texts in {present:,} rows, like an id"
+    if len(tally.values) > _FEW_LEVELS and _ID_NAME.search(name):
+        return f"its name and its {len(tally.values):,} different texts look like an id"
     try:
         if not source.typed:
             doubt_text(repr(name), sorted(tally.values))

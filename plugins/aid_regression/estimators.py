@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -94,7 +95,10 @@ class _Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.status_, self.gap_, self.n_iter_ = fit.status, fit.gap, fit.iterations
         self.objective_ = None if fit.objective is None else fit.objective / total
         self.bound_ = None if fit.bound is None else fit.bound / total
-        self.warnings_ = result.warnings
+        own = {f"'x{at + 1}'": repr(name) for at, name in enumerate(getattr(self, "feature_names_in_", ()))}
+        self.warnings_ = tuple(
+            re.sub(r"'x\d+'", lambda found: own.get(found[0], found[0]), text) for text in result.warnings
+        )
 
 
 class QuantileRegressor(_Regressor):
@@ -205,6 +209,8 @@ class SubsetRegressor(_Regressor):
         names = list(getattr(self, "feature_names_in_", ()))
         places = set()
         for feature in () if self.keep is None else np.atleast_1d(np.array(self.keep, dtype=object)):
+            if isinstance(feature, bool | np.bool_):
+                raise SpecError("keep: give names or positions, not a mask. np.flatnonzero converts one.")
             if not isinstance(feature, str):
                 check_scalar(feature, "keep", Integral, min_val=0, max_val=self.n_features_in_ - 1)
             elif feature not in names:

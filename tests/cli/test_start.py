@@ -86,3 +86,16 @@ def test_check_shows_what_would_be_fitted_and_solves_nothing(homes, tmp_path, mo
 def test_check_finds_options_that_do_not_suit_the_columns(tmp_path, problem, message):
     ran = aid("check", write_spec(tmp_path, problem=problem))
     assert (ran.exit_code, message in ran.stderr) == (2, True)
+
+
+def test_check_tells_dates_and_booleans_from_numbers(tmp_path):
+    (tmp_path / "t.csv").write_text("Day,ok,a,y\n2020-01-01,true,1,1\n2020-02-01,false,3,2\n")
+    data = {"path": "t.csv", "target": "y", "features": ["day", "ok", "a", "b"], "derived": {"b": "a > 1"}}
+    lines = {" ".join(line.split()) for line in aid("check", write_spec(tmp_path, data)).stdout.splitlines()}
+    assert {"day date", "ok boolean", "a number", "b derived"} <= lines
+
+
+def test_the_next_command_works_as_it_is_shown(homes, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "aid solve 'a b.toml'" in aid("init", homes, "--target", "price", "--output", "a b.toml").stderr
+    assert aid("init", homes, "--target", "price", "--output", "spec.json").exit_code == 2

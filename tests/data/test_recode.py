@@ -80,3 +80,19 @@ def test_arrays_go_by_position():
     assert dense([[10, 2], [9, 3]], coded)[0] == [[1, 2], [0, 3]]
     assert "2 features" in refusal(dense, [1, 2], plain)
     assert "row 0" in refusal(dense, [[1, np.nan]], plain)
+
+
+def test_dates_and_numbers_do_not_stand_for_each_other(tmp_path):
+    data = DataSpec(path=str(saved(tmp_path, "day,a,y\n1970-01-03,1,1\n1970-01-09,5,2\n")), target="y")
+    table = load_table(data)
+    fit, days = (table.columns, data, table.detected), pd.to_datetime(["1970-01-11"])
+    assert dense(pd.DataFrame({"day": days, "a": 2}), *fit)[0] == dense([[10, 2]], *fit)[0] == [[10, 2]]
+    assert "'day' holds numbers" in refusal(dense, pd.DataFrame({"day": [1971], "a": 2}), *fit)
+    assert "'a' holds dates" in refusal(dense, pd.DataFrame({"day": days, "a": days}), *fit)
+    for text in ("day,a\n1971,2\n", "day,a\n1970-01-11,1970-01-11\n"):
+        assert refusal(dense, saved(tmp_path, text, "new.csv"), *fit)
+
+
+def test_no_remedy_names_the_filter_which_is_not_repeated(tmp_path):
+    message = refusal(recoder(tmp_path), pl.DataFrame({"g": ["z"], "a": [np.inf], "n": [9]}))
+    assert "drop the row" in message and "filter" not in message

@@ -42,3 +42,14 @@ def test_a_faulty_target_is_refused(tmp_path):
     path = saved(tmp_path, pl.DataFrame(COLUMNS).write_csv())
     assert "'1x'" in refusal(survey, DataSpec(path=str(path), target="typo"))
     assert "'paid'" in refusal(survey, DataSpec(path=str(path), target="paidd"))
+
+
+def test_ids_that_repeat_or_start_anywhere_are_left_out(tmp_path):
+    def left_out(count):
+        rows = [(f"C{row % 100}", f"B{row % 4}", row + 1900, row % 7) for row in range(count)]
+        frame = pl.DataFrame(rows, schema=["customer_id", "branch_id", "serial", "y"], orient="row")
+        found = survey(DataSpec(path=str(saved(tmp_path, frame.write_csv())), target="y"))
+        return [column.name for column in found.columns if column.leave_out]
+
+    assert left_out(600) == ["customer_id", "serial"]
+    assert left_out(130) == ["customer_id"]  # these may be years

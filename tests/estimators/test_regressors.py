@@ -130,3 +130,11 @@ def test_a_bad_parameter_is_named(estimator, name):
 def test_the_plugins_do_not_import_scikit_learn():
     code = "import sys, aid_regression, aid_orthogonal; sys.exit('sklearn' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_notes_use_a_frames_names_and_a_mask_is_not_taken_for_positions():
+    values = np.random.default_rng(0).normal(size=(31, 3))
+    frame, target = pd.DataFrame({"a": values[:, 0], "b": values[:, 1], "c": 2 * values[:, 0]}), values[:, 2]
+    assert "Dropped 'c'" in QuantileRegressor(alpha=0).fit(frame, target).warnings_[0]
+    with pytest.raises(ValueError, match="not a mask"):
+        SubsetRegressor(keep=[False, False, True]).fit(frame, target)

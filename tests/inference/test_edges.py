@@ -169,3 +169,11 @@ def test_ctrl_c_during_the_bootstrap_keeps_the_fit(monkeypatch):
         infer(X, Y, "bootstrap")
     result = caught.value.result
     assert result.fits[0].status == "optimal" and said(result, "No standard errors")
+
+
+def test_replicates_that_differ_only_by_rounding_give_no_errors():
+    rng = np.random.default_rng(0)
+    features = rng.integers(0, 1000, (400, 1)) + rng.integers(0, 3, (400, 4))
+    target = features @ [0.1, -0.7, 0.3, 0.9] + np.where(rng.random(400) < 0.2, rng.normal(size=400), 0)
+    result = aidcore.fit("regression", features, target, inference={"method": "bootstrap", "replicates": 20})
+    assert result.standard_errors is None

@@ -62,7 +62,14 @@ def _standard_errors(
 
     if inference.method == "bootstrap":
         steps = replicates(setting, inference.replicates, scores is not None) - setting.point
-        root = setting.original @ (steps - steps.mean(axis=0)).T / np.sqrt(len(steps) - 1)
+        steps -= steps.mean(axis=0)
+        rows = setting.run.rows
+        if (
+            np.sqrt(np.abs(np.sum(steps @ rows.gram * steps, axis=1)).max() / rows.weight)
+            <= setting.zero.noise
+        ):
+            raise Withheld("so many rows are tied on the fit that no replicate moves it")
+        root = setting.original @ steps.T / np.sqrt(len(steps) - 1)
     elif inference.method == "iid":
         root = sandwich.iid(setting, zeros)
     else:
