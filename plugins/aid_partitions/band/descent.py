@@ -88,14 +88,15 @@ class Descent:
         False if it stops sooner, with the optimum likely within `expected` of the point.
         """
         terrain, move, setbacks, closest = self.terrain, None, 0, (self.x, self.expected)
-        for steps in range(_STEPS if final else _SAMPLE_STEPS):
+        patience = min(max(1, terrain.width // 50), 8)  # the solver's cost grows with the width's cube
+        for steps in range(patience * (_STEPS if final else _SAMPLE_STEPS)):
             if terrain.run.clock.stop or self.window <= terrain.noise:
                 return True
             if self._narrow(count) and move:  # values before and after differ by a constant
                 move = replace(move, before=replace(move.before, value=math.inf))
             slope = self._evaluate()
             if move and (back := self._overshoot(move, slope)):
-                if (setbacks := setbacks + 1) > _SETBACKS:
+                if (setbacks := setbacks + 1) > patience * _SETBACKS:
                     break
                 self.x, self.rough = self.x - back * move.step, True
                 move = _Move((1 - back) * move.step, (1 - back) * move.promised, move.before)
