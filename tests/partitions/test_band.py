@@ -1,13 +1,15 @@
 """The band is right whatever it does, so these tests count its work."""
 
 import numpy as np
+import polars as pl
 import pytest
 
 import aidcore
+from aid_partitions.band.descent import Descent, Guess
 from aid_partitions.band.terrain import Terrain
 from aidcore.data.memory import MemoryRows
 from aidcore.plugin import LinearModel
-from tests.partitions.tables import rows_of, run_on
+from tests.partitions.tables import on_each_device, rows_of, run_on
 
 COUNT = 60_000
 
@@ -55,14 +57,38 @@ def test_few_rounds_few_clusters_and_few_reads(kind, quantile, monkeypatch):
     assert fit.iterations <= 3 and fit.clusters < COUNT / 20 and sum(read) < 16 * COUNT
 
 
-def test_reweighting_comes_near_the_median_of_every_level():
+def levels(count, width):
+    """Unequal in size, mean and spread."""
     rng = np.random.default_rng(0)
-    level = rng.zipf(1.5, 5000) % 40
-    target = 30 * rng.normal(size=40)[level] + rng.standard_t(2, 5000)
-    rows = rows_of(np.eye(40)[level], target[:, None])
-    x = Terrain(run_on(rows), LinearModel(names=tuple(map(str, range(40))))).reweighted(rows, np.zeros(40))
-    medians = np.array([np.median(target[level == each]) for each in range(40)])
-    assert np.abs(target - x[level]).sum() < 1.005 * np.abs(target - medians[level]).sum()
+    level = rng.zipf(1.3, count) % width
+    means, spreads = 30 * rng.normal(size=width), np.exp(rng.normal(size=width))
+    return level, means[level] + spreads[level] * rng.standard_t(3, count)
+
+
+def least_loss(level, target, quantile):
+    fits = [np.quantile(target[level == k], quantile, method="inverted_cdf") for k in range(level.max() + 1)]
+    residuals = target - np.array(fits)[level]
+    return residuals @ (quantile - (residuals < 0))
+
+
+@on_each_device
+def test_reweighting_comes_near_the_median_of_every_level(device):
+    level, target = levels(5000, 40)
+    rows = rows_of(np.eye(40)[level], target[:, None], device=device)
+    terrain = Terrain(run_on(rows), LinearModel(names=tuple(map(str, range(40)))))
+    descent = Descent(terrain, rows.select(terrain.sway.attach)[0], Guess(np.zeros(40)))
+    descent.reweight(200)
+    assert np.abs(target - descent.x[level]).sum() / 2 < 1.005 * least_loss(level, target, 0.5)
+
+
+def test_levels_that_never_settle_do_not_widen_the_band():
+    level, target = levels(COUNT, 120)
+    fit = aidcore.fit("regression", pl.DataFrame({"g": level.astype(str)}), target, quantile=0.95).fits[0]
+    assert (fit.status, fit.objective) == (
+        "optimal",
+        pytest.approx(least_loss(level, target, 0.95), rel=1e-9),
+    )
+    assert fit.clusters < COUNT / 12
 
 
 def test_isolate_makes_progress_when_every_dissenter_crosses_at_once():

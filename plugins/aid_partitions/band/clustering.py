@@ -17,6 +17,7 @@ from aid_partitions.none import all_alone
 from aidcore.plugin import Clustering, HostArray, Labelling, LinearModel, Model, Partition, Run, optimize
 
 _MOST_ALONE = 2**21  # numbers
+_WIDE = 100  # coefficients; a solve then costs more than many passes
 
 
 class BandClustering(Clustering):
@@ -48,7 +49,12 @@ class BandClustering(Clustering):
             for count in _sample_sizes(terrain):
                 guess = _fit_sample(terrain, count, guess)
             descent = Descent(terrain, run.rows, guess)
-            return _labelling(descent, size, descent.run(0.6 * size, final=True))
+            settled = descent.run(0.6 * size, final=True)
+            if not settled and descent.repeats is None and terrain.width >= _WIDE:
+                # A few levels that never settle would widen the band for all.
+                descent.reweight(0.3 * size)
+                settled = True
+            return _labelling(descent, size, settled)
 
 
 def _sample_sizes(terrain: Terrain) -> list[int]:
@@ -76,7 +82,9 @@ def _fit_sample(terrain: Terrain, count: int, guess: Guess) -> Guess:
         return Guess(descent.x, guess.fitted_to, rough)
     # The first sample's loss is too angular for Newton's method, so the loop solves it, if it is small.
     if count * width > _MOST_ALONE:
-        return Guess(terrain.reweighted(sample, guess.x), count, rough)
+        descent.x = guess.x
+        descent.reweight(wanted)
+        return Guess(descent.x, count, rough)
     penalty = model.l1_penalty * count / run.rows.count
     relaxed = replace(model, l1_penalty=penalty, integer=None, size=None, callback=None)
     roughly = run.nested(rows=sample, tolerance=max(run.tolerance, 0.1 * width / count))

@@ -19,6 +19,7 @@ from aid_partitions.band.undecided import Undecided
 from aidcore.plugin import HostArray, Rows
 
 _STEPS, _SAMPLE_STEPS, _SETBACKS = 18, 12, 3  # then the solver is likely the quicker
+_REWEIGHTINGS, _MOMENTUM = 40, 0.7
 _TRUSTED = 6  # windows; the rows in the window say little about the loss further off
 _SCORES = 1000  # sampled in each pass, to judge how many rows a window holds
 _FEWEST_KEPT = 1500  # rows; a pass over fewer is no quicker
@@ -117,6 +118,27 @@ class Descent:
         self.x, self.expected = closest
         self._widen(self.everything)
         return False
+
+    def reweight(self, count: float) -> None:
+        """End a descent that has not settled by reweighted least squares: slow, but no level overshoots.
+
+        The window shrinks until it holds about `count` rows, ties aside.
+        """
+        terrain, rows, ahead = self.terrain, self.everything.rows, self.x
+        boost, first = terrain.run.rows.count / rows.count, 0.4 * terrain.tail
+        for share in np.geomspace(first, min(first, count / rows.count), _REWEIGHTINGS):
+            sizes = terrain.sizes(ahead)
+            spread = float(sizes[int(0.9 * len(sizes))] or sizes.mean())
+            self.window = float(max(sizes[int(share * len(sizes))], 0.3 * share * spread))
+            if self.window <= terrain.noise or terrain.run.clock.stop:
+                break
+            smoothing = passes.Smoothing(terrain.model.loss, self.window, first * spread)
+            pull, curvature = rows.reduce(partial(passes.majorant, terrain.sway, ahead, smoothing))
+            ridge = terrain.gram * (1e-6 * terrain.run.rows.count / spread)
+            if (step := terrain.stepper.step(ahead, boost * pull, boost * curvature + ridge)) is None:
+                break
+            self.x, ahead = ahead + step, ahead + step + _MOMENTUM * (ahead + step - self.x)
+        self._widen(self.everything)
 
     def _narrow(self, count: float) -> bool:
         before = self.undecided

@@ -145,11 +145,13 @@ def derivatives(
     )
 
 
-def majorant(loss: Loss, x: HostArray, floor: float, block: Block) -> tuple[Array, Array]:
-    """The pull and the curvature of a quadratic that touches the loss at x, and lies above it."""
+def majorant(sway: Sway, x: HostArray, smoothing: Smoothing, block: Block) -> tuple[Array, Array]:
+    """The pull and the curvature of a quadratic that touches the smoothed loss at x, and lies above it."""
     assert block.targets is not None
     xp, residuals = block.xp, block.targets[:, 0] - block.features @ x
-    curvatures = (loss.above + loss.below) / 2 / xp.clip(xp.abs(residuals), floor, None)
+    loss, window, sways = smoothing.loss, smoothing.window, sway.of(block)
+    windows = window if sways is None else xp.clip(window * sways, None, max(window, smoothing.widest))
+    curvatures = smoothing.kink / xp.clip(xp.abs(residuals), windows, None)
     slopes = curvatures * residuals + (loss.above - loss.below) / 2
     return block.features.weighted_sum(block.weigh(slopes)), block.features.gram(block.weigh(curvatures))
 

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
-from aid_partitions.band.passes import LEAST_SWAY, Sway, majorant
+from aid_partitions.band.passes import LEAST_SWAY, Sway
 from aid_partitions.band.step import Stepper
-from aidcore.plugin import HostArray, LinearModel, Rows, Run
+from aidcore.plugin import HostArray, LinearModel, Run
 
 _PROJECTIONS = 2  # each costs a product in every pass over all rows
-_REWEIGHTINGS = 12
 
 
 class Terrain:
@@ -74,21 +72,6 @@ class Terrain:
             step = self.stepper.step(x, pilot.features.weighted_sum(weights * residuals), curvature)
             x = x if step is None else x + step
         return x if self.stepper.restricted else self._levelled(x)
-
-    def reweighted(self, sample: Rows, x: HostArray) -> HostArray:
-        """Near the sample's optimum, by reweighted least squares: slow, but no level can overshoot."""
-        boost = self.run.rows.count / sample.count
-        for _ in range(_REWEIGHTINGS):
-            sizes = np.sort(np.abs(self.targets - self.pilot.features @ x))
-            floor = sizes[int(0.4 * self.tail * len(sizes))] or 0.1 * sizes.mean()
-            if floor <= self.noise or self.run.clock.stop:
-                break
-            pull, curvature = sample.reduce(partial(majorant, self.model.loss, x, floor))
-            ridge = self.gram * (1e-6 * self.run.rows.count / sizes.mean())
-            if (step := self.stepper.step(x, boost * pull, boost * curvature + ridge)) is None:
-                break
-            x = x + step
-        return x
 
     def _levelled(self, x: HostArray) -> HostArray:
         """x, with its fit raised or lowered until the quantile's share of the pilot lies below it."""
