@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -77,6 +78,13 @@ def by_name(value: Any) -> bool:
     return isinstance(value, dict) and value.keys() == {"python"}
 
 
+def _unspoken(value: Any, default: Any) -> bool:
+    """Whether it is a default that JSON would write as null, which a spec cannot say."""
+    if value is None:
+        return default is None
+    return isinstance(value, float) and math.isinf(value) and value == default
+
+
 def _recorded(value: Any) -> Any:
     if value is None or type(value) in (str, float, int, bool):
         return value
@@ -84,7 +92,7 @@ def _recorded(value: Any) -> Any:
         return {
             field.alias or name: _recorded(item)
             for name, field in type(value).__pydantic_fields__.items()
-            if (item := getattr(value, name)) is not None or field.default is not None
+            if not _unspoken(item := getattr(value, name), field.default)
         }
     if isinstance(value, Mapping):
         return {str(key): _recorded(item) for key, item in value.items()}

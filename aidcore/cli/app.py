@@ -7,7 +7,7 @@ import typer
 from typer.core import TyperGroup
 
 from aidcore import __version__
-from aidcore.cli.console import emit, exit_codes
+from aidcore.cli.console import emit, exit_codes, prints_diverted
 from aidcore.cli.devices import devices
 from aidcore.cli.plugins import plugins
 from aidcore.cli.schema import schema
@@ -74,6 +74,7 @@ def aid(
 
 
 @app.command()
+@prints_diverted()
 def solve(
     context: typer.Context,
     spec: SpecFile,
@@ -115,6 +116,7 @@ def init(
 
 
 @app.command()
+@prints_diverted()
 def check(spec: SpecFile, device: Device = None, data: Data = None, changes: Changes = None) -> None:
     """Validate a spec and its data, and solve nothing."""
     from aidcore.cli.check import check_spec
@@ -123,6 +125,7 @@ def check(spec: SpecFile, device: Device = None, data: Data = None, changes: Cha
 
 
 @app.command()
+@prints_diverted()
 def predict(
     result: Annotated[
         Path, typer.Argument(metavar="RESULT", help="From `aid solve --output`.", readable=False)

@@ -7,7 +7,7 @@ import shutil
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TextIO
 
 import typer
@@ -28,14 +28,15 @@ OUT_OF_MEMORY = (
     'Out of memory. Set run.memory, as in --set run.memory="1GB", so that the table is streamed, '
     "or use fewer columns or levels."
 )
+_diverted: list[TextIO] = []
 
 
 def emit(text: str) -> None:
     """Write to standard output."""
     try:
-        _write(sys.stdout, text)
+        _write(_results(), text)
     except OSError as error:
-        _discard(sys.stdout)
+        _discard(_results())
         if isinstance(error, BrokenPipeError):
             raise
         raise OutputError(f"Cannot write to standard output: {error.strerror}.") from None
@@ -66,7 +67,18 @@ def is_terminal(stream: TextIO | None) -> bool:
 
 def width() -> int:
     """The columns that a table may fill."""
-    return shutil.get_terminal_size().columns if is_terminal(sys.stdout) else 160
+    return shutil.get_terminal_size().columns if is_terminal(_results()) else 160
+
+
+@contextmanager
+def prints_diverted() -> Iterator[None]:
+    """What a plugin prints goes to standard error, and only `emit` reaches standard output."""
+    _diverted.append(sys.stdout)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _diverted.pop()
 
 
 @contextmanager
@@ -89,6 +101,10 @@ def exit_codes() -> Iterator[None]:
     except BrokenPipeError:
         _discard(sys.stdout)
         sys.exit(CLOSED_PIPE)
+
+
+def _results() -> TextIO:
+    return _diverted[0] if _diverted else sys.stdout
 
 
 def _write(stream: TextIO | None, text: str) -> None:

@@ -63,6 +63,14 @@ class LinearModel(Model):
     callback: Callable[[Any], None] | None = None
     """Adds variables and constraints to a Pyomo model of the aggregate."""
 
+    def __init_subclass__(cls) -> None:
+        for name in ("coefficients", "penalty", "maximize"):
+            if getattr(cls, name) is not getattr(LinearModel, name):
+                raise TypeError(
+                    f"{cls.__name__} overrides `{name}`, but solvers read only a LinearModel's fields. "
+                    "Subclass Model, and give the problem a need of its own"
+                )
+
     @property
     def slopes(self) -> slice:
         """The coefficients other than the intercept."""

@@ -12,6 +12,7 @@ from aidcore.backend.arrays import HostArray
 from aidcore.engine.blame import blame, fault
 from aidcore.engine.exchange import Disagreement, Request, Solution
 from aidcore.engine.ledger import Ledger, Outcome
+from aidcore.engine.linear import LinearModel
 from aidcore.engine.measure import ROUNDING, Dissent, Measurement, measure, measure_clusters
 from aidcore.engine.model import Model
 from aidcore.engine.partition import Aggregate, Partition
@@ -54,6 +55,12 @@ def optimize(
                 break
     loop.keep_start()
     return replace(ledger.outcome(), tied=loop.tied and ledger.proved, partition=partition)
+
+
+def _plainly_feasible(model: Model) -> bool:
+    return isinstance(model, LinearModel) and bool(
+        model.contains(model.snap(np.zeros((len(model.names), 1))))
+    )
 
 
 class _Loop:
@@ -193,9 +200,10 @@ class _Loop:
         self._check_bound()
 
     def _check_bound(self) -> None:
-        ledger = self.ledger
-        if ledger.best and ledger.lead(ledger.bound) < -(10 * ledger.allowance + 1e-7 * ledger.best.scale):
-            claimed, reached = float(ledger.bound), float(ledger.best.objective)
+        ledger, best = self.ledger, self.ledger.best
+        slack = 1e-7 + 10 * min(self.run.tolerance, 1e-7)  # a loose tolerance excuses no false bound
+        if best and ledger.lead(ledger.bound) < -(slack * best.scale + 10 * best.rounding):
+            claimed, reached = float(ledger.bound), float(best.objective)
             raise fault(self.run.solver, f"claimed the bound {claimed!r}, but {reached!r} was reached")
 
     def _check(self, solution: Solution, aggregate: Aggregate) -> None:
@@ -205,6 +213,8 @@ class _Loop:
         if any(value is not None and math.isnan(value) for value in (solution.bound, solution.gap)):
             raise fault(solver, "returned a bound or a gap that is not a number")
         if solution.point is None:
+            if solution.bound == math.inf and _plainly_feasible(self.model):
+                raise fault(solver, "claimed that no point is feasible, but the one nearest zero is")
             return
         shape, width = self.model.coefficients(solution.point).shape, aggregate.features.shape[1]
         outputs = shape[-1] if aggregate.targets is None else aggregate.targets.shape[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -17,6 +18,13 @@ class Loss:
 
     above: float = 1.0
     below: float = 1.0
+
+    def __init_subclass__(cls) -> None:
+        raise TypeError("Loss cannot be subclassed: every proof rests on its two slopes alone")
+
+    def __post_init__(self) -> None:
+        if not (self.above >= 0 and self.below >= 0 and 0 < self.above + self.below < math.inf):
+            raise ValueError(f"{self} needs finite slopes, none negative and not both zero")
 
     @classmethod
     def quantile(cls, level: float) -> Loss:

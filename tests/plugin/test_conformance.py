@@ -188,7 +188,8 @@ WRONG = {
     "rule that writes": (rule(clears_the_mask), "changed its input `disagreement.mixed`"),
     "false bound": (solver(least_squares), "claimed the bound"),
     "false bound in haste": (solver(gives_up_proudly), "with no time left"),
-    "false infeasibility": (solver(lambda *_: Solution(None, bound=np.inf)), "claimed the bound inf"),
+    "false infeasibility": (solver(lambda *_: Solution(None, bound=np.inf)), "no point is feasible"),
+    "nothing": (solver(lambda *_: Solution(None)), "neither a point nor a bound"),
     "vector": (solver(lambda found, *_: Solution(found.point[:, 0])), r"point of shape \(4,\)"),
     "nan": (solver(lambda found, *_: replace(found, gap=np.nan)), "NaN"),
     "solver that writes": (solver(rescales), "changed its input `aggregate.features`"),
@@ -196,7 +197,6 @@ WRONG = {
     "reserved option": (Greedy, "option `weights`"),
     "drops weights": (problem(lambda block: replace(block, weights=None)), "repeated as often as its weight"),
     "unsaid need": (problem(radius=0.1), "set `radius` in a model, but left it out of `needs`"),
-    "negative slope": (problem(loss=Loss(1, -0.5)), "negative slope"),
     "unnamed intercept": (
         problem(lambda block: replace(block, features=block.features.with_intercept())),
         "3 names for rows of 4 columns",
@@ -246,14 +246,12 @@ def test_a_false_bound_is_found_with_no_other_solver_to_ask():
         check_plugin(liar, problem=Lonely, clustering="none")
 
 
-def test_a_loss_for_which_summing_rows_gives_no_bound_fails():
-    class Squared(Loss):
-        def __call__(self, residuals):
-            return residuals**2
+def test_a_loss_for_which_summing_rows_gives_no_bound_fails(monkeypatch):
+    monkeypatch.setattr(Loss, "__call__", lambda self, residuals: residuals**2)
 
     class LeastSquares(problem()):
         def solve(self, run):
-            outcome = optimize(run, LinearModel(names=run.columns.names, loss=Squared()))
+            outcome = optimize(run, LinearModel(names=run.columns.names))
             yield Fit.of(outcome, run.columns.names)
 
     with pytest.raises(AssertionError, match="from arbitrary clusters"):

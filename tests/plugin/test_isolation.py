@@ -1,13 +1,14 @@
 import importlib
 import inspect
 import json
+from dataclasses import replace
 from importlib import metadata
 
 import numpy as np
 import pytest
 
 import aidcore
-from aidcore.plugin import Clustering, Solution, Solver, create
+from aidcore.plugin import Clustering, LinearModel, Problem, Solution, Solver, create, optimize
 
 MINE = "class Mine(Alone):\n    kind = 'mine'\n"
 FEATURES, TARGET = np.arange(1.0, 6.0)[:, None], np.array([1.0, 3.0, 2.0, 5.0, 9.0])
@@ -181,6 +182,44 @@ def test_a_bound_that_passes_a_measured_objective_is_the_solvers_fault(claim):
         aidcore.fit("regression", FEATURES, TARGET, solver=Boastful)
 
 
+def test_a_loose_tolerance_excuses_no_false_bound():
+    class Hopeful(Solver):
+        kind = "hopeful"
+        handles = frozenset({"linear"})
+
+        def solve(self, aggregate, model, request):
+            return Solution(np.zeros((2, 1)))
+
+    class Doubtful(Problem):
+        kind = "doubtful"
+
+        def needs(self, solver):
+            return frozenset({"linear"})
+
+        def defaults(self, solver):
+            return {"clustering": "none", "decluster": "isolate", "solver": "highs"}
+
+        def solve(self, run):
+            model = LinearModel(names=("intercept", "x1"), intercept=True)
+            optimize(replace(run, rows=run.rows.with_intercept()), model, bound=1.01 * TARGET.sum())
+            yield from ()
+
+    with pytest.raises(aidcore.PluginError, match="claimed the bound"):
+        aidcore.fit(Doubtful, FEATURES, TARGET, solver=Hopeful, run={"tolerance": 0.01})
+
+
+def test_a_plain_regression_is_never_infeasible():
+    class Gloomy(Solver):
+        kind = "gloomy"
+        handles = frozenset({"linear"})
+
+        def solve(self, aggregate, model, request):
+            return Solution(None, bound=np.inf)
+
+    with pytest.raises(aidcore.PluginError, match=r"'gloomy'.*no point is feasible"):
+        aidcore.fit("regression", FEATURES, TARGET, solver=Gloomy)
+
+
 PROBLEM = """
 from dataclasses import replace
 
@@ -215,6 +254,10 @@ KEYWORDS = [p.name for p in inspect.signature(aidcore.fit).parameters.values() i
         ("def defaults(self, solver): return {'solver': 'highs'}", "for 'clustering' in the dict"),
         ("def rows(self, run): return run.rows.view(lambda block: block.oops)", "AttributeError"),
         ("def model(self, names): return Touchy(names=names)", "KeyError"),
+        ("def model(self, names): return LinearModel(names=names, loss=Loss(1, -0.5))", "none negative"),
+        ("def model(self, names): return LinearModel(names=names, loss=Loss(0, 0))", "not both zero"),
+        ("def model(self, names): type('Huber', (Loss,), {})", "cannot be subclassed"),
+        ("def model(self, names): type('Ridge', (LinearModel,), {'penalty': abs})", "overrides `penalty`"),
         ("def model(self, names): create('solvr', 'highs')", "Did you mean 'solver'?"),
     ],
 )
@@ -224,6 +267,20 @@ def test_a_problems_mistake_is_not_laid_on_its_partners_or_the_spec(install, aid
     assert result.exit_code == 1
     assert "aid-slip 2.5" in result.stderr and reason in result.stderr
     assert "from aidcore" not in result.stderr
+
+
+def test_what_a_plugin_prints_stays_out_of_the_results(install, aid, spec):
+    install(
+        "aid-chatty", f"{PROBLEM}    def rows(self, run): return print('hi') or run.rows\n", offers="[Mine]"
+    )
+    result = aid("solve", spec, "--set", "problem.kind=mine", "--json")
+    assert json.loads(result.stdout)["status"] == "optimal" and "hi" in result.stderr
+
+
+def test_a_stored_result_predicts_though_an_option_defaults_to_infinity(install, aid, spec, tmp_path):
+    install("aid-open", f"{PROBLEM}    most: float = float('inf')\n", offers="[Mine]")
+    aid("solve", spec, "--set", "problem.kind=mine", "--output", tmp_path / "fit.json")
+    assert len(aid("predict", tmp_path / "fit.json", tmp_path / "rows.csv").stdout.split()) == 6
 
 
 def test_a_default_that_is_not_installed_is_traced_to_its_problem(install, aid, spec):

@@ -31,8 +31,6 @@ _SLACK = 1e-7  # relative, as in the loop's own check
 
 def check_model(needs: frozenset[str], run: Run, model: Model) -> None:
     """What the loop and a problem's partners take on trust, so that they would be blamed for its failure."""
-    if min(model.loss.above, model.loss.below) < 0:
-        raise Breach("made a `Loss` with a negative slope. Both slopes are costs, so neither is below zero")
     if not isinstance(model, LinearModel):
         if "linear" in needs:
             raise Breach("has the need 'linear', but made a model that is no `LinearModel`")
@@ -87,6 +85,8 @@ def check_solve(solve: Solve, aggregate: Aggregate, model: Model, request: Reque
             _check_point(name, point, aggregate, model)
     if solution.point is not None and model.contains(solution.point) is False:
         raise Breach("returned a point that `model.contains` rejects")
+    if solution.point is None and solution.bound is None and request.seconds == math.inf:
+        raise Breach("returned neither a point nor a bound, though it had no time limit")
     if solution.point is None and solution.gap is not None:
         raise Breach("returned a gap with no point to measure it from. Return a bound")
     if any(value is not None and math.isnan(value) for value in (solution.bound, solution.gap)):
