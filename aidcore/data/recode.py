@@ -32,6 +32,7 @@ from aidcore.data.table import Columns
 from aidcore.errors import DataError, suggest
 
 _LAYOUT = dict.fromkeys(["separator", "encoding", "sheet", "header_row"])
+_MARKS = dict.fromkeys(["decimal", "thousands"])
 
 
 def recode(
@@ -48,7 +49,7 @@ def recode(
         {name: how for name, how in known.items() if isinstance(how, dict)} if isinstance(known, dict) else {}
     )
     if isinstance(source, str | os.PathLike):
-        opened, recipe = _open(os.fspath(source), columns, data, known)
+        opened, recipe = _open(os.fspath(source), columns, data, known, detected.get("separator"))
     elif library_of(source) and not _is_positional(source, columns, data):
         opened = FrameSource(source)
         recipe = _recipe(opened, columns, data, known)
@@ -84,14 +85,17 @@ def _numbers(source: Any, columns: Columns) -> HostArray:
 
 
 def _open(
-    path: str, columns: Columns, data: DataSpec | None, known: Mapping[str, Any]
+    path: str, columns: Columns, data: DataSpec | None, known: Mapping[str, Any], separator: str | None
 ) -> tuple[Source, Recipe]:
     """The new file may be laid out as the spec says of the old one, or in its own way."""
     stated = (data or DataSpec(path=path)).model_copy(update={"path": path})
-    faults = []
+    faults, wanted = [], [*columns.features, *known]
     for spec in (stated, stated.model_copy(update=_LAYOUT)):
         try:
-            source = open_source(spec, default_memory(), [*columns.features, *known])
+            source = open_source(spec, default_memory(), wanted)
+            other_dialect = source.detected.get("separator") != separator and len(source.header.names) > 1
+            if other_dialect and spec.decimal_mark:  # the old file's marks would turn 1.250 into 1250
+                source = open_source(spec.model_copy(update=_MARKS), default_memory(), wanted)
             return source, _recipe(source, columns, data, known)
         except DataError as fault:
             faults.append(fault)

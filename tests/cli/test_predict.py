@@ -68,3 +68,13 @@ def test_crossing_quantiles_are_counted(tmp_path):
     with pytest.warns(UserWarning, match="cross on 1 of 2 rows"):
         values = result.predict([[0], [1000]])
     assert values[0] == pytest.approx([fit.coefficients[0] for fit in result.fits])
+
+
+@pytest.mark.parametrize(
+    ("text", "x"), [("x,z\n1.250,1\n", 1.25), ("x;z\n1.250;1\n", 1250), ("x\n1.250\n", 1250)]
+)
+def test_a_stated_decimal_comma_holds_only_for_files_like_the_fitted_one(tmp_path, text, x):
+    (tmp_path / "old.csv").write_text("x;y\n1,5;3\n2,5;5\n4;8\n")
+    spec = write_spec(tmp_path, {"path": "old.csv", "target": "y", "decimal": ","})
+    aid("solve", spec, "--output", tmp_path / "result.json")
+    assert float(predict(tmp_path / "result.json", text).stdout.split()[1]) == pytest.approx(2 * x)
