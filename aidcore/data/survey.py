@@ -17,8 +17,10 @@ from aidcore.data.spec import DataSpec
 from aidcore.errors import DataError
 
 _ID_NAME = re.compile(r"(?i:^(id|index|idx|key|row|rowid|rownames|uuid)$|[_ .-]id$|^id[_ .-])|[a-z](Id|ID)$")
+_MAYBE_ID_NAME = re.compile(r"(id|no|nr|number)\.?$", re.IGNORECASE)
+_WORD = re.compile(r"(aid|bid|acid|lipid|solid|liquid|fluid)$", re.IGNORECASE)
 _FEW_LEVELS = 50  # an id with no more, such as a branch's, serves as a category
-_FEW_YEARS = 500  # a shorter count that starts above 1 may be the years of a series
+_YEARS = range(1500, 2200)  # a count that stays among these may be the years of a series
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class _Tally:
     first: Any = None
     counting: bool = True
     """Whether the values so far rise by 1 from row to row."""
+    distinct: bool = True
+    """Whether no number repeats within a chunk."""
     values: set[Any] = field(default_factory=set)
 
     def add(self, column: pl.Series) -> None:
@@ -66,6 +70,7 @@ class _Tally:
     def _add_numbers(self, column: pl.Series) -> None:
         self.infinite |= column.is_infinite().any()
         self.whole &= (column == column.floor()).all()
+        self.distinct = self.distinct and self.whole and column.n_unique() == len(column)
         if not self.rows and len(column):
             self.first = column[0]
         self.counting &= self.first is not None or not len(column)
@@ -143,13 +148,17 @@ def _objection(source: Source, at: int, tally: _Tally) -> str | None:
         return f"it is missing in {100 * tally.missing // tally.rows}% of the rows, which would be lost"
     if kind == "text":
         return _text_objection(source, name, tally, present)
-    if kind == "number" and tally.whole and _ID_NAME.search(name):
+    unique = (
+        tally.distinct and tally.rows > _FEW_LEVELS and _MAYBE_ID_NAME.search(name) and not _WORD.search(name)
+    )
+    if kind == "number" and tally.whole and (unique or _ID_NAME.search(name)):
         return "its name and its whole numbers look like an id"
     if (
         kind == "number"
         and tally.first is not None
         and tally.counting
-        and tally.rows > (5 if tally.first in (0, 1) else _FEW_YEARS)
+        and tally.rows > (5 if tally.first in (0, 1) else _FEW_LEVELS)
+        and not (tally.first in _YEARS and tally.first + tally.rows in _YEARS)
         and len(source.kinds) > 2
     ):
         return "it only counts the rows, like an id"

@@ -173,3 +173,11 @@ def test_expressions_that_are_refused(tmp_path, expression, words):
 
 def test_the_longest_chain_allowed_is_computed(tmp_path):
     assert read(tmp_path, TABLE, derived={"s": "+".join("a" * 501)}, features=["s"])["s"][0] == 501
+
+
+@pytest.mark.parametrize("twin", ["BONN", "Bonn.", "\uff22onn", "Bo nn"])
+def test_levels_that_are_spelt_nearly_alike_are_named(tmp_path, twin):
+    path = saved(tmp_path, f"g,y\nBonn,1\n{twin},2\nKiel,3\n")
+    (warning,) = load(path).warnings
+    assert "'Bonn'" in warning and repr(twin) in warning
+    assert not load(path, categorical=["g"]).warnings

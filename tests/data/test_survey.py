@@ -53,3 +53,15 @@ def test_ids_that_repeat_or_start_anywhere_are_left_out(tmp_path):
 
     assert left_out(600) == ["customer_id", "serial"]
     assert left_out(130) == ["customer_id"]  # these may be years
+
+
+def test_a_name_that_only_may_be_an_id_needs_numbers_that_never_repeat(tmp_path):
+    scattered = [row * 37 % 1009 for row in range(200)]
+    columns = dict.fromkeys(["customerid", "CustomerNo", "Amount paid", "y"], scattered)
+    columns |= {"Employee": range(1001, 1201), "Floor number": [row % 9 for row in range(200)]}
+    found = survey(DataSpec(path=str(saved(tmp_path, pl.DataFrame(columns).write_csv())), target="y"))
+    assert [column.name for column in found.columns if column.leave_out] == [
+        "customerid",
+        "CustomerNo",
+        "Employee",
+    ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +19,7 @@ from aidcore.data.design import Design
 from aidcore.data.encoding.batch import Batch, positions_in
 from aidcore.data.encoding.recipe import Recipe
 from aidcore.data.files.cells import MAYBE_LEVELS, UNITS
-from aidcore.data.names import check_columns, quote
+from aidcore.data.names import check_columns, fold, quote
 from aidcore.data.table import Columns
 from aidcore.errors import DataError
 
@@ -145,6 +146,7 @@ class Levels:
             levels = values.to_list()
             if key not in self._recipe.derived:
                 warnings += doubt_text(name, levels) if detected else _doubt_typed_text(name, levels)
+                warnings += _doubt_spellings(name, levels)
             if looks_like_id(len(levels), rows):
                 keep = (
                     "list it in data.categorical" if self._recipe.from_spec else "give it a categorical type"
@@ -177,6 +179,18 @@ def _doubt_typed_text(name: str, levels: Sequence[str]) -> list[str]:
             f"Column {name} is stored as text, so numbers such as {quote(example)} are taken as categories. "
             "Convert it to numbers, or declare it categorical."
         ]
+    return []
+
+
+def _doubt_spellings(name: str, levels: Sequence[str]) -> list[str]:
+    first: dict[str, str] = {}
+    for level in levels:
+        other = first.setdefault(fold(unicodedata.normalize("NFKC", level)).rstrip("."), level)
+        if other != level:
+            return [
+                f"In column {name}, {quote(other)} and {quote(level)} are taken as different levels. "
+                "Spell them alike if they mean the same, or else declare the column categorical."
+            ]
     return []
 
 
