@@ -13,10 +13,9 @@ from aidcore.job import Job
 from aidcore.options import validate
 from aidcore.plan import make_plan, plugin_class
 from aidcore.plugin.contracts import Plugin
+from aidcore.plugin.flaws import FIT_KEYWORDS
 from aidcore.result import Result
 from aidcore.spec import InferenceSpec, RunSpec, Spec
-
-_RESERVED = ("weights", "clustering", "decluster", "solver", "run", "inference")
 
 
 def solve(spec: str | os.PathLike[str] | Mapping[str, Any] | Spec) -> Result:
@@ -78,5 +77,5 @@ def _check_keywords(problem: type[Plugin], options: Mapping[str, Any]) -> None:
     for name in options.keys() - problem.model_fields.keys():
         if name in RunSpec.model_fields:
             raise SpecError(f"{name}: this is run.{name}. Give it as run={{{name!r}: ...}}.")
-        if near := nearest(name, [*problem.model_fields, *_RESERVED]):
+        if near := nearest(name, [*problem.model_fields, *FIT_KEYWORDS]):
             raise SpecError(f"{name}: unknown keyword. Did you mean {near!r}?")

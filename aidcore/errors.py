@@ -65,12 +65,16 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Choose from {', '.join(names[:12])}{', …' if len(names) > 12 else '.'}"
 
 
-def require(module: str, *, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+def require(module: str, *, extra: str, purpose: str, distribution: str = "aidcore") -> ModuleType:
+    """Import an optional dependency, or say which extra of `distribution` brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise SpecError(
             f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
-            f"Install aidcore with the extra '{extra}': pip install \".[{extra}]\" in its checkout."
+            + install_advice(extra, distribution)
         ) from error
+
+
+def install_advice(extra: str, distribution: str = "aidcore") -> str:
+    return f"Install {distribution} with the extra '{extra}': pip install \".[{extra}]\" in its checkout."

@@ -52,7 +52,7 @@ def explain(model: type[BaseModel], values: Any, errors: Sequence[ErrorDetails],
     here = [error for other, error in placed if other == place]
     # A member of a union that took the value's type knows best what is wrong with it.
     error = next((error for error in here if not _expected_type(error)), here[0])
-    key, kind, context = dotted((section, *place)), error["type"], error.get("ctx", {})
+    key, kind, context = _dotted((section, *place)), error["type"], error.get("ctx", {})
     if kind == "missing":
         return f"{key}: it is required, and missing. Add it."
     if kind in ("value_error", "assertion_error"):
@@ -84,16 +84,16 @@ def coercion(given: Any, made: Any, place: Place) -> str | None:
         if isinstance(made, list | tuple) and len(made) == 1:
             made = made[0]
         if type(made) is bool and isinstance(given, str | int | float) and type(given) is not bool:
-            return f"{dotted(place)}: must be true or false, not {shown(given)}."
+            return f"{_dotted(place)}: must be true or false, not {shown(given)}."
         if type(given) is bool and type(made) is not bool and isinstance(made, int | float):
-            return f"{dotted(place)}: must be a number, not {shown(given)}."
+            return f"{_dotted(place)}: must be a number, not {shown(given)}."
         if isinstance(given, str) and type(made) in (int, float) and re.fullmatch(r"[\s\d.eE+_-]+", given):
-            return f"{dotted(place)}: must be a number, not the text {shown(given)}. Remove the quotes."
+            return f"{_dotted(place)}: must be a number, not the text {shown(given)}. Remove the quotes."
         return None
     return next(filter(None, (coercion(item, kept, (*place, key)) for key, item, kept in inner)), None)
 
 
-def dotted(place: Place) -> str:
+def _dotted(place: Place) -> str:
     """Such as `problem.constraints[0].max`."""
     parts = (f"[{part}]" if isinstance(part, int) else f".{part[:80]}" for part in place if part != "")
     return "".join(parts).removeprefix(".")
@@ -124,14 +124,14 @@ def _unknown(model: type[BaseModel], place: Place, section: str) -> str:
     for part in place[:-1]:
         fields = [owner.model_fields[part] for owner in owners if part in owner.model_fields]
         owners = [inner for field in fields for inner in _models(field.annotation)] or owners
-    name, key = str(place[-1]), dotted((section, *place))
+    name, key = str(place[-1]), _dotted((section, *place))
     known = [field.alias or other for owner in owners for other, field in owner.model_fields.items()]
     if len(place) == 1 and hasattr(model, "kind"):
         hint = suggest(name, known) if known else "It has none."
         return f"{key}: {model.kind!r} has no such option. {hint}"
     for home, field in model.model_fields.items():
         if name != home and any(name in inner.model_fields for inner in _models(field.annotation)):
-            return f"{key}: unknown key here. Did you mean {dotted((section, home, name))}?"
+            return f"{key}: unknown key here. Did you mean {_dotted((section, home, name))}?"
     what = "section" if len(place) == 1 and not section and "problem" in known else "key"
     return f"{key}: unknown {what}. {suggest(name, known)}"
 

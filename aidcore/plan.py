@@ -71,8 +71,8 @@ def make_plan(
             raise fault(method, f"returned {reason!r} from `refusal`, not a phrase or None")
         if reason:
             raise SpecError(
-                f"{method.section}.kind: {method.kind!r} {reason}, which this {chosen.kind!r} problem needs. "
-                + _alternatives(plan, method)
+                f"{method.section}.kind: {method.kind!r} {reason}, "
+                f"so it cannot serve this {chosen.kind!r} problem. " + _alternatives(plan, method)
             )
     return plan
 

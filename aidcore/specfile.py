@@ -37,7 +37,7 @@ def load_spec(source: Any, changes: Iterable[str] = (), data: str | None = None)
     """
     folder = Path()
     if isinstance(source, str | os.PathLike):
-        folder, source = Path(source).parent, read_spec(Path(source))
+        folder, source = Path(source).parent, _read_spec(Path(source))
     elif not isinstance(source, Mapping | Spec):
         raise SpecError(f"A spec is a file's path, a dict or a Spec, not a {type(source).__name__}.")
     for change in changes:
@@ -49,7 +49,7 @@ def load_spec(source: Any, changes: Iterable[str] = (), data: str | None = None)
     return spec.model_copy(update={"data": located})
 
 
-def read_spec(path: Path) -> dict[str, Any]:
+def _read_spec(path: Path) -> dict[str, Any]:
     if path.suffix.lower() in _TABLES:
         raise SpecError(
             f"{path} is a table, not a spec. `aid init {path} --target NAME` writes a spec for it."

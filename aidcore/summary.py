@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aidcore.result import Fit, Result
-from aidcore.text import counted, printable
+from aidcore.text import counted, listed, printable
 
 _ROWS, _COLUMNS, _TABLES, _SENTENCES = 200, 24, 12, 8  # beyond these, nobody reads on
 _CAUSES = {
@@ -208,10 +208,6 @@ def number(value: float | None, digits: int = 6) -> str:
 
 def share(gap: float | None) -> str:
     return "-" if gap is None else f"{100 * gap:.3g}%" if gap >= 1e-4 else f"{gap:.2g}"
-
-
-def listed(items: Sequence[str], most: int = 12) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
 def _value(value: Any, digits: int = 10) -> str:

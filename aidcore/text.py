@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 # Controls, line separators, the marks that reverse the direction of writing, and halves of characters.
 _HIDDEN = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -19,6 +20,10 @@ def cell(text: str) -> str:
     if text.lstrip().startswith(("=", "+", "-", "@")):
         text = f"'{text}"
     return '"' + text.replace('"', '""') + '"' if re.search('[",;]', text) else text
+
+
+def listed(items: Sequence[str], most: int = 12) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
 def counted(count: int, noun: str) -> str:

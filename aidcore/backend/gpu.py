@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from aidcore.backend.arrays import Array
-from aidcore.errors import DeviceError, PluginError
+from aidcore.errors import DeviceError, PluginError, install_advice
 
 _LEAST_MEMORY = 2**27  # bytes; less than this does not hold a block and the work on it
-_INSTALL = "Install aidcore with the extra 'gpu': pip install \".[gpu]\" in its checkout."
+_INSTALL = install_advice("gpu")
 _FREE_MEMORY = "End other programs that use it (see nvidia-smi), or pick another with CUDA_VISIBLE_DEVICES."
 _LIBRARIES = ("cupy", "cupy_backends", "cuda", "nvmath")
 # The CUDA runtime's error codes.

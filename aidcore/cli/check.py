@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from aidcore.cli.console import emit, warn, width
 from aidcore.cli.tables import draw
@@ -17,8 +17,8 @@ from aidcore.job import Job
 from aidcore.plugin.contracts import Clustering
 from aidcore.result import Result
 from aidcore.specfile import load_spec
-from aidcore.summary import Grid, listed
-from aidcore.text import counted, printable
+from aidcore.summary import Grid
+from aidcore.text import counted, listed, printable
 
 
 class _ReadyToSolve(BaseException):
@@ -29,11 +29,14 @@ def _stop(entry: object) -> NoReturn:
     raise _ReadyToSolve
 
 
-class _NoClustering(Clustering):
-    kind = "check"
+def _idle(clustering: Clustering) -> Clustering:
+    """The same kind, options and refusals, which a problem may ask about, but no work."""
 
-    def cluster(self, run: object, model: object, start: object) -> NoReturn:
-        raise _ReadyToSolve
+    class Idle(type(clustering)):  # type: ignore[misc]
+        def cluster(self, run: object, model: object, start: object) -> NoReturn:
+            raise _ReadyToSolve
+
+    return cast(Clustering, Idle.model_construct(**dict(clustering)))
 
 
 class _NoTime(Clock):
@@ -45,7 +48,7 @@ def check_spec(path: Path, changes: list[str], data: str | None) -> None:
     job = Job.of(load_spec(path, changes, data))
     # The problem runs up to its first step of solving, so that it checks its options against the columns.
     with suppress(_ReadyToSolve), job.started() as run:
-        rehearsal = replace(run, clustering=_NoClustering(), clock=_NoTime(0.0), progress=_stop)
+        rehearsal = replace(run, clustering=_idle(run.clustering), clock=_NoTime(0.0), progress=_stop)
         next(iter(job.plan.problem.solve(rehearsal)), None)
     result = job.result()
     for warning in result.warnings:

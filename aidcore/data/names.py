@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from aidcore import limits
 from aidcore.data.table import Columns
 from aidcore.errors import DataError, suggest
+from aidcore.text import listed
 
 
 def tidy_name(name: str) -> str:
@@ -27,9 +28,8 @@ def quote(text: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listing(texts: Iterable[object], most: int = 5) -> str:
-    quoted = [quote(text) for text in texts]
-    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most:,} more" if len(quoted) > most else "")
+def listing(texts: Iterable[object]) -> str:
+    return listed([quote(text) for text in texts], 5)
 
 
 class Header:

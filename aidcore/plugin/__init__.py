@@ -9,13 +9,13 @@ from aidcore.data.rows import Rows
 from aidcore.data.table import Columns
 from aidcore.engine.exchange import Disagreement, Request, Solution
 from aidcore.engine.kmeans import kmeans
-from aidcore.engine.ledger import Ledger, Outcome
+from aidcore.engine.ledger import Ledger, Outcome, Round, Status
 from aidcore.engine.linear import Constraints, LinearModel
 from aidcore.engine.loop import optimize
 from aidcore.engine.measure import Measurement, measure
 from aidcore.engine.model import Loss, Model
 from aidcore.engine.partition import ALONE, Aggregate, Labelling, Partition
-from aidcore.engine.run import Run
+from aidcore.engine.run import Clock, Run
 from aidcore.errors import require, suggest
 from aidcore.options import Options
 from aidcore.plugin.contracts import Clustering, DeclusterRule, Plugin, Problem, Solver
@@ -29,6 +29,7 @@ __all__ = [
     "Aggregate",
     "Array",
     "Block",
+    "Clock",
     "Clustering",
     "Columns",
     "Constraints",
@@ -51,10 +52,12 @@ __all__ = [
     "Plugin",
     "Problem",
     "Request",
+    "Round",
     "Rows",
     "Run",
     "Solution",
     "Solver",
+    "Status",
     "Uncertainty",
     "create",
     "hookimpl",

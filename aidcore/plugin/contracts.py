@@ -64,7 +64,8 @@ class Solver(Method):
 
     def refusal(self, needs: frozenset[str]) -> str | None:
         unmet = sorted(needs - self.handles)
-        return f"cannot take {', '.join(unmet)}" if unmet else None
+        named = ("linear models" if need == "linear" else need for need in unmet)
+        return f"cannot take {', '.join(named)}" if unmet else None
 
     @abstractmethod
     def solve(self, aggregate: Aggregate, model: Model, request: Request) -> Solution:

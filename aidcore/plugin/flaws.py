@@ -9,7 +9,7 @@ from aidcore.plugin.contracts import Clustering, DeclusterRule, Plugin, Problem,
 CONTRACT_OF: dict[str, type[Plugin]] = {
     contract.section: contract for contract in (Problem, Clustering, DeclusterRule, Solver)
 }
-_KEYWORDS = ("target", "weights", "clustering", "decluster", "solver", "run", "inference")
+FIT_KEYWORDS = ("target", "weights", "clustering", "decluster", "solver", "run", "inference")
 
 
 def flaw(candidate: object) -> str | None:
@@ -25,7 +25,7 @@ def flaw(candidate: object) -> str | None:
             return f"makes `{name}` an option: set it with no annotation, or rename the option"
         if name in vars(contract) or (name == "refusal" and contract is not Problem):
             return f"has an option that hides the method `{name}()`: rename the option"
-        if contract is Problem and name in _KEYWORDS:
+        if contract is Problem and name in FIT_KEYWORDS:
             return f"has the option `{name}`, but `aidcore.fit` keeps that keyword for itself"
     missing = [] if isinstance(kind, str) else ["`kind`"]
     missing += [f"`{name}()`" for name in sorted(candidate.__abstractmethods__)]

@@ -57,7 +57,7 @@ class ProjectionKMeans(Clustering):
     """The most passes that move the centres."""
 
     def refusal(self, needs: frozenset[str]) -> str | None:
-        return None if needs & {"projection", "reconstruction"} else "cannot take targets"
+        return None if needs & {"projection", "reconstruction"} else "takes only the two PCAs"
 
     def cluster(self, run: Run, model: Model, start: HostArray | None) -> Labelling:
         subspace = model.orbit if isinstance(model, Hull) else model

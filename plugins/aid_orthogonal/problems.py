@@ -90,7 +90,7 @@ class PCAProjection(_PCA):
             return _explained(
                 run, outcome, "one component in up to about five columns, and for two in small tables"
             )
-        if isinstance(run.solver, Markopoulos) and run.clustering.kind == "none" and not search.whole:
+        if isinstance(run.solver, Markopoulos) and run.clustering.kind == "none":
             run.solver.check(search.sample.features, run.rows.count, search.model)
         outcome = loop_projection(search)
         if outcome.status == "feasible":

@@ -66,7 +66,7 @@ def redundant_columns(conditioned: Conditioned) -> HostArray:
     found on a sample, and each pass adds rows that clear some of them, until none does.
     """
     rows = conditioned.rows
-    if clearly_independent(rows.gram):
+    if _clearly_independent(rows.gram):
         return np.zeros(len(rows.gram), dtype=bool)
     sample, offsets = rows.pilot.features.dense(), np.abs(conditioned.shifts)
     known = None
@@ -91,7 +91,7 @@ def _shifted(offsets: HostArray, block: Block) -> Block:
     return replace(block, features=features.with_numbers(features.numbers - block.asarray(offsets)))
 
 
-def clearly_independent(gram: HostArray) -> bool:
+def _clearly_independent(gram: HostArray) -> bool:
     lengths = np.sqrt(gram.diagonal())
     if not lengths.all():
         return False

@@ -10,7 +10,7 @@ from pydantic import Field
 from aid_regression.branching import guess_subset, search_subsets
 from aid_regression.linear import LinearProblem
 from aid_regression.options import Coefficients, OneOrMore, listed
-from aid_regression.targets import solve_each_target
+from aid_regression.targets import check_joint, solve_each_target
 from aidcore import SpecError
 from aidcore.plugin import (
     HostArray,
@@ -91,6 +91,7 @@ def _by_solver(run: Run, model: LinearModel, start: HostArray | None) -> Outcome
     """The solver chooses the subset. Its early points are poor, so a quick guess stands by for a limit."""
     if model.integer is not None or model.callback:
         return solve_each_target(run, model, start)
+    check_joint(run)
     quick = {"clustering": "band", "decluster": "isolate", "solver": "interior-point"}
     plugins: dict[str, Any] = {section: create(section, kind) for section, kind in quick.items()}
     guess = guess_subset(replace(run, **plugins), model)

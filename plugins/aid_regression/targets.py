@@ -21,17 +21,13 @@ def solve_each_target(
     if count == 1:
         return _solve(run, model, start, cutoff)
     if model.size is not None or model.callback:
-        for method in (run.solver, run.clustering, run.decluster):
-            if reason := method.refusal(frozenset({"linear", "several targets"})):
-                raise SpecError(
-                    f"{method.section}.kind: {method.kind!r} {reason} in one model. Leave it out."
-                )
+        check_joint(run)
         return optimize(run, model, start=start, cutoff=cutoff)
 
     ledger, outcomes = Ledger(run), []
     with ledger:
         for index in range(count):
-            single = replace(run, rows=run.rows.view(partial(_one_target, index)))
+            single = replace(run, rows=run.rows.view(partial(one_target, index)))
             outcomes.append(_solve(single, model, None if start is None else start[:, index : index + 1]))
             ledger.prove(reduce(add, (_bound(outcome) for outcome in outcomes)))
             if outcomes[-1].point is None:
@@ -46,6 +42,13 @@ def solve_each_target(
     return replace(joint, tied=any(outcome.tied for outcome in outcomes), trace=joint.trace[-1:])
 
 
+def check_joint(run: Run) -> None:
+    """Refuse plugins that cannot take all the run's targets in one model."""
+    for method in (run.solver, run.clustering, run.decluster) if len(run.columns.targets) > 1 else ():
+        if reason := method.refusal(frozenset({"linear", "several targets"})):
+            raise SpecError(f"{method.section}.kind: {method.kind!r} {reason} in one model. Leave it out.")
+
+
 def _solve(run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None = None) -> Outcome:
     if integers.suits(run, model):
         return integers.search_integers(run, model, start, cutoff)
@@ -56,6 +59,6 @@ def _bound(outcome: Outcome) -> float:
     return math.inf if outcome.status == "infeasible" else outcome.bound or 0.0
 
 
-def _one_target(index: int, block: Block) -> Block:
+def one_target(index: int, block: Block) -> Block:
     assert block.targets is not None
     return replace(block, targets=block.targets[:, index : index + 1])

@@ -84,10 +84,9 @@ def _compare(bench: Bench, name: str, table: Table, level: float = 0.5) -> dict[
     }
     row |= {f"{peer} ms": timed and 1e3 * timed.seconds for peer, timed in peers.items()}
     row |= {"lstsq ms": 1e3 * squares.seconds, "objective": objective(ours)}
-    row |= {
+    return row | {
         f"{peer} excess": timed and objective(timed) / objective(ours) - 1 for peer, timed in peers.items()
     }
-    return row | {"lstsq excess": objective(Timed(0.0, squares.value[0])) / objective(ours) - 1}
 
 
 def _peer(bench: Bench, work: Callable[[], Any]) -> Timed | None:

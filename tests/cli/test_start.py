@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from aidcore.plugin.registry import installed
-from tests.cli.running import aid, write_spec
+from tests.cli.running import ROOT, aid, write_spec
 
 ODD = 'a "b"\\\x7f #ü😀'
 
@@ -99,3 +99,21 @@ def test_the_next_command_works_as_it_is_shown(homes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "aid solve 'a b.toml'" in aid("init", homes, "--target", "price", "--output", "a b.toml").stderr
     assert aid("init", homes, "--target", "price", "--output", "spec.json").exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("data", "problem", "methods", "reason"),
+    [
+        ({"target": ["V1", "V2"]}, {"kind": "subset", "size": 2}, ("band", "highs"), "several targets"),
+        ({"target": None}, {"kind": "pca-projection"}, ("none", "markopoulos"), "cannot finish"),
+    ],
+)
+def test_check_refuses_the_pairings_that_solve_would(tmp_path, data, problem, methods, reason):
+    data |= {
+        "path": str(next((ROOT / "specs/data").glob("sonar.*"))),
+        "features": [f"V{j}" for j in range(3, 61)],
+    }
+    spec = write_spec(tmp_path, data, problem, clustering=methods[0], solver=methods[1])
+    for command in ("check", "solve"):
+        ran = aid(command, spec)
+        assert (ran.exit_code, reason in ran.stderr) == (2, True)

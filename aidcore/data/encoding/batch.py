@@ -101,7 +101,7 @@ def stack(batches: Sequence[Batch]) -> Block:
     )
 
 
-def with_derived(frame: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:
+def _with_derived(frame: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:
     for key, expression in recipe.derived.items():
         frame = frame.with_columns(expression.evaluate(frame).alias(key))
     return frame
@@ -109,7 +109,7 @@ def with_derived(frame: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:
 
 def encode(recipe: Recipe, frame: pl.DataFrame) -> Batch:
     losses = Losses()
-    frame = _filtered(with_derived(frame, recipe), recipe, losses)
+    frame = _filtered(_with_derived(frame, recipe), recipe, losses)
     given = {column.name: column for column in frame}
     factors = [
         key for key in recipe.features if key in recipe.categorical or kind_of(given[key].dtype) == "text"

@@ -74,6 +74,8 @@ class Expression:
             cause = re.sub(r" at Line: \d+, Column: \d+", "", cause)
             if "`log(" in cause:
                 cause += ". Write ln(x) or log10(x)"
+            elif "expected `String`, got `date" in cause:
+                cause = "a date stands where text is needed. For its day, write cast(x as date)"
             raise SpecError(
                 f"{self.setting}: cannot compute the expression: {cause[:200].rstrip('.')}. "
                 "Check its syntax, "

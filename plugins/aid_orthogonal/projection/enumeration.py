@@ -68,7 +68,7 @@ class Size:
 
 class Enumeration:
     def __init__(self, rows: HostArray, components: int) -> None:
-        self.rows, self.components = merge_parallel(rows), components
+        self.rows, self.components = _merge_parallel(rows), components
         self._reduced = row_space(self.rows)
         self.size = Size(len(self.rows), self._reduced.shape[1], components)
 
@@ -105,7 +105,7 @@ class Enumeration:
         return np.concatenate(sums)[order], np.concatenate(bits)[order]
 
 
-def merge_parallel(rows: HostArray) -> HostArray:
+def _merge_parallel(rows: HostArray) -> HostArray:
     """Rows with the same objective, without zero rows and with exact multiples of one row added up."""
     lead = np.take_along_axis(rows, np.abs(rows).argmax(axis=1)[:, None], axis=1)
     if not lead.any():

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from aid_regression.conditioning import condition, redundant_columns
+from aid_regression.targets import one_target
 from aidcore.plugin import Array, Block, Design, Fit, HostArray, LinearModel, Loss, Rows, Run, create
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -104,7 +105,7 @@ def settings(run: Run, fit: Fit, intercept: bool) -> Iterator[Setting]:
     )
     where = f" at quantile {quantile:g}" if "quantile" in fit.parameters else ""
     for index, point in enumerate(points.T):
-        single = rows.view(partial(_one_target, index)) if fit.outputs else rows
+        single = rows.view(partial(one_target, index)) if fit.outputs else rows
         zero = _zero(single.pilot, point, 128 * EPSILON * float(terms @ np.abs(coefficients[:, index])))
         label = (f" for {fit.outputs[index]!r}" if fit.outputs else "") + where
         yield Setting(
@@ -148,7 +149,3 @@ def _zero(pilot: Block, point: HostArray, noise: float) -> Zero:
 
 def _in_basis(basis: HostArray, block: Block) -> Block:
     return replace(block, features=Design(block.features @ basis))
-
-
-def _one_target(index: int, block: Block) -> Block:
-    return replace(block, targets=None if block.targets is None else block.targets[:, index : index + 1])
