@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -13,26 +14,29 @@ from aid_solvers.task import Infeasible, Task, Unsolved, movable
 from aidcore.plugin import Aggregate, Constraints, HostArray, LinearModel, Loss
 
 _ATTEMPTS = 4
+_ROUNDING = 1e-14
+_CLOSEST = 1e-5  # of the point's size; from closer, a whole step is too long for a solver to judge
 
 
 def feasible_point(task: Task, start: HostArray) -> HostArray:
     """A feasible point near `start`, or near zero if `start` is known to be infeasible."""
     model = task.model
-    point = model.snap(start)
+    point, zero = model.snap(start), model.snap(np.zeros_like(start))
     if model.contains(point) is False:
-        point = model.snap(np.zeros_like(start))
+        point = zero
     if model.contains(point):
         return point
     if _plainly_infeasible(model, point):
         raise Infeasible
     natural = natural_sizes(model)
+    units = np.where(np.isfinite(natural), natural, 1.0), np.ones(len(natural))
     refused = False
-    # A solver's word that nothing is feasible is checked in a second set of units.
-    for sizes in (np.where(np.isfinite(natural), natural, 1.0), np.ones(len(natural))):
+    # A solver's word that nothing is feasible counts only from zero, and is checked in a second set of units.
+    for anchor, sizes in product([zero] if point is zero else [point, zero], units):
         try:
-            return nearest(task, point, sizes)
+            return nearest(task, anchor, sizes)
         except Infeasible:
-            refused = True
+            refused |= anchor is zero
         except Unsolved:
             continue
     raise Infeasible if refused else Unsolved
@@ -45,11 +49,11 @@ def nearest(task: Task, point: HostArray, sizes: HostArray) -> HostArray:
         if not task.timer.remaining:
             break
         distances = Aggregate(np.diag(1 / sizes), point / sizes[:, None], np.ones(len(sizes)))
-        closer = Task(distances, model, task.backend, task.timer, tolerance=1e-10)
+        closer = Task(distances, _widened(model, point), task.backend, task.timer, tolerance=1e-10)
         unit = _violation(model.linear_limits(), point, sizes) or 1.0
         steps = [Step.around(closer, point, target, least=unit) for target in range(task.outputs)]
         found = attempt(steps, gap=unit * (1e-6 if model.integer is None else 1e3))
-        if found.infeasible:
+        if found.infeasible and (model.integer is None or unit >= _CLOSEST * np.abs(point.T / sizes).max()):
             raise Infeasible
         if not found.points:
             break
@@ -57,6 +61,14 @@ def nearest(task: Task, point: HostArray, sizes: HostArray) -> HostArray:
             if model.contains(point) is not False:
                 return point
     raise Unsolved
+
+
+def _widened(model: LinearModel, point: HostArray) -> LinearModel:
+    """Room for the rounding at `point`, which from close by would empty a set that has no interior."""
+    if (rows := model.constraints) is None:
+        return model
+    room = _ROUNDING * (np.abs(rows.matrix) @ np.abs(point)).max(axis=1)
+    return replace(model, constraints=Constraints(rows.matrix, rows.lower - room, rows.upper + room))
 
 
 def _plainly_infeasible(model: LinearModel, point: HostArray) -> bool:

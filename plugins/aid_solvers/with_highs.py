@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import threading
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from aid_solvers.base import CONTINUOUS, MixedIntegerSolver
 from aid_solvers.program import Answer, Backend, Program
 from aid_solvers.task import Timer
 from aid_solvers.waiting import wait_for
+
+_DISCARDED = re.compile(r"Solution with objective (\S+) has untransformed violations")
 
 
 class Highs(MixedIntegerSolver):
@@ -33,6 +37,7 @@ class HighsBackend(Backend):
         for name, value in highs_options(program, tolerance, gap, timer).items():
             if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
                 raise RuntimeError(f"HiGHS refused the option {name} = {value!r}")
+        discards = Discards(highs)
         # After refusing a row, HiGHS would solve without it.
         if highs.passModel(_model(program)) == highspy.HighsStatus.kError or not run_highs(highs, timer):
             return Answer()
@@ -40,23 +45,46 @@ class HighsBackend(Backend):
         infeasible = status in ("kInfeasible", "kUnboundedOrInfeasible")
         unbounded = status in ("kUnbounded", "kUnboundedOrInfeasible")
         if status not in ("kOptimal", "kTimeLimit", "kInterrupt", "kSolutionLimit", "kUnknown"):
-            return Answer(infeasible=infeasible, unbounded=unbounded)
+            return discards.correct(Answer(infeasible=infeasible, unbounded=unbounded))
         if program.integer.any():
             values = np.array(solution.col_value) if info.primal_solution_status == 2 else None
-            return Answer(values, -np.inf if status == "kUnknown" else info.mip_dual_bound)
+            return discards.correct(Answer(values, -np.inf if status == "kUnknown" else info.mip_dual_bound))
         if not (solution.value_valid and solution.dual_valid):
             return Answer()
         bound = info.objective_function_value if status == "kOptimal" else -np.inf
         return Answer(np.array(solution.col_value), bound, np.array(solution.row_dual))
 
 
+class Discards:
+    """The points that a search threw away, with their nodes, because they narrowly missed a row.
+
+    HiGHS's bound and its verdict of infeasibility pass over them, and only its log tells.
+    """
+
+    def __init__(self, highs: Any) -> None:
+        self._least = np.inf
+        highs.cbLogging += self._read
+
+    def _read(self, event: Any) -> None:
+        if found := _DISCARDED.search(event.message):
+            objective = float(found[1])
+            self._least = min(self._least, objective - 1e-5 * abs(objective))  # it has six digits
+
+    def correct(self, answer: Answer) -> Answer:
+        if self._least == np.inf:
+            return answer
+        return replace(answer, bound=min(answer.bound, self._least), infeasible=False)
+
+
 def highs_options(program: Program, tolerance: float, gap: float, timer: Timer) -> dict[str, Any]:
     feasibility = float(np.clip(tolerance, 1e-10, 1e-4))
     options: dict[str, Any] = {
-        "output_flag": False,
+        "output_flag": bool(program.integer.any() or program.model),  # for `Discards`
+        "log_to_console": False,
         "threads": 1,
         "time_limit": timer.remaining,
-        "small_matrix_value": 1e-12,
+        # With less than the default, a search discards more of its points: see `Discards`.
+        "small_matrix_value": 1e-9 if program.integer.any() else 1e-12,
         "primal_feasibility_tolerance": feasibility,
         "dual_feasibility_tolerance": feasibility,
         "mip_feasibility_tolerance": float(np.clip(tolerance, 1e-9, 1e-6)),

@@ -16,7 +16,7 @@ from aid_solvers.pyomo_model import PyomoModel
 from aid_solvers.task import Timer
 from aid_solvers.waiting import wait_for
 from aid_solvers.with_clarabel import ClarabelBackend
-from aid_solvers.with_highs import HighsBackend, highs_options, run_highs
+from aid_solvers.with_highs import Discards, HighsBackend, highs_options, run_highs
 from aidcore import SpecError
 from aidcore.plugin import LinearModel, require
 
@@ -71,6 +71,8 @@ class _Pyomo(Backend):
             if not timer.remaining:
                 return Answer()
             try:
+                options = self._prepare(solver, built, program, tolerance, gap, timer)
+                discards = Discards(solver._solver_model) if self._name == "highs" else None
                 results = solver.solve(
                     built.model,
                     load_solutions=False,
@@ -78,7 +80,7 @@ class _Pyomo(Backend):
                     rel_gap=0.0,
                     abs_gap=gap,
                     time_limit=min(timer.remaining, 1e9),
-                    solver_options=self._prepare(solver, built, program, tolerance, gap, timer),
+                    solver_options=options,
                 )
             except _Abandoned:
                 return Answer()
@@ -90,7 +92,8 @@ class _Pyomo(Backend):
                     f"({type(error).__name__}: {error}). For nonlinear and SOS constraints, set "
                     "solver.backend to 'scip'."
                 ) from error
-            return self._read(results, built, program)
+            answer = self._read(results, built, program)
+            return discards.correct(answer) if discards else answer
 
     def assistant(self, model: LinearModel) -> Backend:
         """These are many and small, and building a Pyomo model would take longer than solving them."""

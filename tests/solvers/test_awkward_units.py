@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from aid_solvers import Highs
+from aid_solvers import Highs, with_highs
 from aid_solvers.attempts import attempt
 from aid_solvers.certificate import Certificate, Duals
 from aid_solvers.step import Step
 from aid_solvers.task import Task, Timer
 from aidcore.plugin import Aggregate, Constraints, LinearModel
+from tests.regression.trials import check_integer
 from tests.solvers.reference import PAPER, fit, optimum, table
 
 each_solver = pytest.mark.parametrize("solver", ["highs", "clarabel"])
@@ -136,3 +137,15 @@ def test_no_duals_however_wrong_prove_a_false_bound(seed):
     duals = Duals(slopes, random.normal(size=2) * (seed % 2), random.normal(size=3) * (seed % 3))
     best = optimum(features, targets, radius=2.0, bounds={"x1": {"min": 0}, "x2": {"min": -1, "max": 1}})
     assert aggregate.objective(model, point) - Certificate(step, point, duals).gap() <= best * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("seed", [5250, 6485, 6571, 7518, 7556, 7690, 8491])
+def test_feasible_sets_with_no_interior_are_not_lost_to_rounding(seed):
+    assert check_integer(seed) == []
+
+
+def test_a_point_that_highs_discards_is_not_cut_off(monkeypatch):
+    """With this option, HiGHS 1.16 discards the optimum of this trial, and calls a worse point optimal."""
+    options, tiny = with_highs.highs_options, {"small_matrix_value": 1e-12}
+    monkeypatch.setattr(with_highs, "highs_options", lambda *given: options(*given) | tiny)
+    assert [fault for fault in check_integer(5250) if not fault.startswith("unproved")] == []
