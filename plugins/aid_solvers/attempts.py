@@ -59,7 +59,12 @@ def _with_duals(step: Step, gap: float) -> Attempt:
         z = z + Certificate(step, corrected, duals).correction()
         corrected = step.coefficients(z)[:, None]
     points = [task.model.snap(rough), task.model.snap(corrected)]
-    return Attempt(points, [Bound(point, Certificate(step, point, duals).gap()) for point in points])
+    bounds = [Bound(point, Certificate(step, point, duals).gap()) for point in points]
+    if task.model.contains(points[1]) and not task.model.contains(points[0]):
+        # The rough point may be lower only because it leans on the slack in the constraints.
+        proved = min(bound.below(task.terms, points[1]) for bound in bounds) <= task.allowance(points[1])
+        points = points[1:] if proved else points
+    return Attempt(points, bounds)
 
 
 def _with_bound(steps: Sequence[Step], anchor: HostArray, answer: Answer) -> Attempt:

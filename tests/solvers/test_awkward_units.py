@@ -9,7 +9,7 @@ from aid_solvers.certificate import Certificate, Duals
 from aid_solvers.step import Step
 from aid_solvers.task import Task, Timer
 from aidcore.plugin import Aggregate, Constraints, LinearModel
-from tests.regression.trials import check_integer
+from tests.regression.trials import Trial, check_integer, check_restricted
 from tests.solvers.reference import PAPER, fit, optimum, table
 
 each_solver = pytest.mark.parametrize("solver", ["highs", "clarabel"])
@@ -149,3 +149,10 @@ def test_a_point_that_highs_discards_is_not_cut_off(monkeypatch):
     options, tiny = with_highs.highs_options, {"small_matrix_value": 1e-12}
     monkeypatch.setattr(with_highs, "highs_options", lambda *given: options(*given) | tiny)
     assert [fault for fault in check_integer(5250) if not fault.startswith("unproved")] == []
+
+
+@pytest.mark.parametrize("seed", [60039, 60333, 60584, 67046])
+def test_clarabel_gains_nothing_by_missing_a_constraint(seed, monkeypatch):
+    fit_trial = Trial.fit
+    monkeypatch.setattr(Trial, "fit", lambda *given, **more: fit_trial(*given, solver="clarabel", **more))
+    assert check_restricted(seed) == []
