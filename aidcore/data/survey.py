@@ -18,7 +18,7 @@ from aidcore.errors import DataError
 
 _ID_NAME = re.compile(r"(?i:^(id|index|idx|key|row|rowid|rownames|uuid)$|[_ .-]id$|^id[_ .-])|[a-z](Id|ID)$")
 _MAYBE_ID_NAME = re.compile(r"(id|no|nr|number)\.?$", re.IGNORECASE)
-_WORD = re.compile(r"(aid|bid|acid|lipid|solid|liquid|fluid)$", re.IGNORECASE)
+_NO_ID_NAME = re.compile(r"(aid|bid|acid|lipid|solid|liquid|fluid)$", re.IGNORECASE)
 _FEW_LEVELS = 50  # an id with no more, such as a branch's, serves as a category
 _YEARS = range(1500, 2200)  # a count that stays among these may be the years of a series
 
@@ -53,8 +53,8 @@ class _Tally:
     first: Any = None
     counting: bool = True
     """Whether the values so far rise by 1 from row to row."""
-    distinct: bool = True
-    """Whether no number repeats within a chunk."""
+    maybe_id: bool = False
+    """Whether its name may be an id's, and so far no number has repeated within a chunk."""
     values: set[Any] = field(default_factory=set)
 
     def add(self, column: pl.Series) -> None:
@@ -70,7 +70,7 @@ class _Tally:
     def _add_numbers(self, column: pl.Series) -> None:
         self.infinite |= column.is_infinite().any()
         self.whole &= (column == column.floor()).all()
-        self.distinct = self.distinct and self.whole and column.n_unique() == len(column)
+        self.maybe_id = self.maybe_id and column.n_unique() == len(column)
         if not self.rows and len(column):
             self.first = column[0]
         self.counting &= self.first is not None or not len(column)
@@ -116,7 +116,7 @@ def survey(data: DataSpec) -> Survey:
 def _tally(source: Source, columns: list[int]) -> dict[int, _Tally]:
     source.choose(columns)
     while True:
-        tallies = {at: _Tally() for at in columns}
+        tallies = {at: _Tally(maybe_id=_may_name_an_id(source.header.names[at])) for at in columns}
         try:
             for _, _, frame in source.scan(lambda frame: frame):
                 for at, tally in tallies.items():
@@ -125,6 +125,10 @@ def _tally(source: Source, columns: list[int]) -> dict[int, _Tally]:
         except BadRow as bad:
             if not (bad.doubtful and source.reconsider()):
                 raise
+
+
+def _may_name_an_id(name: str) -> bool:
+    return bool(_MAYBE_ID_NAME.search(name)) and not _NO_ID_NAME.search(name)
 
 
 def _objection(source: Source, at: int, tally: _Tally) -> str | None:
@@ -148,9 +152,7 @@ def _objection(source: Source, at: int, tally: _Tally) -> str | None:
         return f"it is missing in {100 * tally.missing // tally.rows}% of the rows, which would be lost"
     if kind == "text":
         return _text_objection(source, name, tally, present)
-    unique = (
-        tally.distinct and tally.rows > _FEW_LEVELS and _MAYBE_ID_NAME.search(name) and not _WORD.search(name)
-    )
+    unique = tally.maybe_id and tally.rows > _FEW_LEVELS
     if kind == "number" and tally.whole and (unique or _ID_NAME.search(name)):
         return "its name and its whole numbers look like an id"
     if (
