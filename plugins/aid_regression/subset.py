@@ -91,7 +91,8 @@ def _by_solver(run: Run, model: LinearModel, start: HostArray | None) -> Outcome
     """The solver chooses the subset. Its early points are poor, so a quick guess stands by for a limit."""
     if model.integer is not None or model.callback:
         return solve_each_target(run, model, start)
-    check_joint(run)
+    if len(run.columns.targets) > 1:
+        check_joint(run)  # before the guess, so that no work precedes a refusal
     quick = {"clustering": "band", "decluster": "isolate", "solver": "interior-point"}
     plugins: dict[str, Any] = {section: create(section, kind) for section, kind in quick.items()}
     guess = guess_subset(replace(run, **plugins), model)

@@ -43,8 +43,8 @@ def solve_each_target(
 
 
 def check_joint(run: Run) -> None:
-    """Refuse plugins that cannot take all the run's targets in one model."""
-    for method in (run.solver, run.clustering, run.decluster) if len(run.columns.targets) > 1 else ():
+    """Refuse plugins that cannot take several targets in one model."""
+    for method in (run.solver, run.clustering, run.decluster):
         if reason := method.refusal(frozenset({"linear", "several targets"})):
             raise SpecError(f"{method.section}.kind: {method.kind!r} {reason} in one model. Leave it out.")
 
