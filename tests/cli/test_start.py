@@ -110,7 +110,7 @@ def test_the_next_command_works_as_it_is_shown(homes, tmp_path, monkeypatch):
 )
 def test_check_refuses_the_pairings_that_solve_would(tmp_path, data, problem, methods, reason):
     data |= {
-        "path": str(next((ROOT / "specs/data").glob("sonar.*"))),
+        "path": str(ROOT / "specs/data/sonar.csv"),
         "features": [f"V{j}" for j in range(3, 61)],
     }
     spec = write_spec(tmp_path, data, problem, clustering=methods[0], solver=methods[1])

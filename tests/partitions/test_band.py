@@ -10,6 +10,7 @@ from aid_partitions.band.terrain import Terrain
 from aidcore.data.memory import MemoryRows
 from aidcore.plugin import LinearModel
 from tests.partitions.tables import on_each_device, rows_of, run_on
+from tests.regression.reference import loss
 
 COUNT = 60_000
 
@@ -67,8 +68,7 @@ def levels(count, width):
 
 def least_loss(level, target, quantile):
     fits = [np.quantile(target[level == k], quantile, method="inverted_cdf") for k in range(level.max() + 1)]
-    residuals = target - np.array(fits)[level]
-    return residuals @ (quantile - (residuals < 0))
+    return loss(np.eye(len(fits))[level], target, np.array(fits), quantile)
 
 
 @on_each_device

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import aidcore
-from aidcore.plugin import Clustering, LinearModel, Problem, Solution, Solver, create, optimize
+from aidcore.plugin import Clustering, LinearModel, Solution, Solver, create, optimize
+from tests.partitions.tables import rows_of, run_on
 
 MINE = "class Mine(Alone):\n    kind = 'mine'\n"
 FEATURES, TARGET = np.arange(1.0, 6.0)[:, None], np.array([1.0, 3.0, 2.0, 5.0, 9.0])
@@ -190,22 +191,10 @@ def test_a_loose_tolerance_excuses_no_false_bound():
         def solve(self, aggregate, model, request):
             return Solution(np.zeros((2, 1)))
 
-    class Doubtful(Problem):
-        kind = "doubtful"
-
-        def needs(self, solver):
-            return frozenset({"linear"})
-
-        def defaults(self, solver):
-            return {"clustering": "none", "decluster": "isolate", "solver": "highs"}
-
-        def solve(self, run):
-            model = LinearModel(names=("intercept", "x1"), intercept=True)
-            optimize(replace(run, rows=run.rows.with_intercept()), model, bound=1.01 * TARGET.sum())
-            yield from ()
-
+    run = run_on(rows_of(FEATURES, TARGET[:, None], intercept=True))
+    run = replace(run, clustering=create("clustering", "none"), solver=Hopeful(), tolerance=0.01)
     with pytest.raises(aidcore.PluginError, match="claimed the bound"):
-        aidcore.fit(Doubtful, FEATURES, TARGET, solver=Hopeful, run={"tolerance": 0.01})
+        optimize(run, LinearModel(names=("intercept", "x1"), intercept=True), bound=1.01 * TARGET.sum())
 
 
 def test_a_plain_regression_is_never_infeasible():
