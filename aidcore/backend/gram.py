@@ -11,10 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from aidcore.backend.arrays import HostArray
+from aidcore.backend.kernels import are_plain, compiled_kernels
 
 EPSILON = float(np.finfo(np.float64).eps)
 """The gap between 1 and the next float64."""
 
+_KERNELS = "aidcore.backend.kernels._factor"
+_SMALL = 64  # columns, up to which a plain loop factors and inverts sooner than LAPACK is called
 _LEAF = 32  # columns, below which halving a triangle saves less than the calls cost
 _WIDE = 1600  # columns, from which a factorisation would hold the GIL for a twentieth of a second or more
 
@@ -47,6 +50,47 @@ def triangular_inverse(upper: HostArray) -> HostArray:
     return inverse
 
 
+class Factor:
+    """The Cholesky factor of C + ridge·I."""
+
+    least_pivot: float
+    """The least share of any column's length that the earlier columns leave unexplained. If it is 0, there
+    is no factor."""
+
+    def __init__(self, matrix: HostArray, ridge: float = 0.0) -> None:
+        self._matrix, self._whitening = matrix, None
+        if len(matrix) <= _SMALL and are_plain(matrix) and (kernels := compiled_kernels(_KERNELS)):
+            self._whitening = np.empty(matrix.shape)
+            self.least_pivot = kernels.whiten(matrix, ridge, self._whitening)
+            return
+        gram = Gram(matrix)
+        gram.scaled.flat[:: len(matrix) + 1] += ridge
+        try:
+            self._upper, self._lengths = np.linalg.cholesky(gram.scaled).T, gram.lengths
+            self.least_pivot = float(np.nan_to_num(self._upper.diagonal()).min(initial=1.0))
+        except np.linalg.LinAlgError:
+            self.least_pivot = 0.0
+
+    @property
+    def whitening(self) -> HostArray:
+        """The upper triangular B with BᵀGB = I, for the G that has the ridge."""
+        if self._whitening is None:
+            self._whitening = triangular_inverse(self._upper) / self._lengths[:, None]
+        return self._whitening
+
+    def solve(self, vector: HostArray) -> HostArray:
+        """G⁻¹ times a vector."""
+        if self._whitening is not None:
+            return np.asarray(self._whitening.dot(vector.dot(self._whitening)))
+        from scipy.linalg import lapack
+
+        return np.asarray(lapack.dpotrs(self._upper, vector / self._lengths)[0] / self._lengths)
+
+    def cancellations(self) -> HostArray:
+        """For each column, the size of the terms that cancel in its residual, over that residual's size."""
+        return np.asarray(np.sqrt(self._matrix.diagonal().dot(np.square(self.whitening))))
+
+
 class Gram:
     """A Gram matrix on the host, with its columns scaled to unit length.
 
@@ -56,30 +100,31 @@ class Gram:
     """
 
     def __init__(self, matrix: HostArray) -> None:
-        lengths = np.sqrt(matrix.diagonal())
+        self._matrix, lengths = matrix, np.sqrt(matrix.diagonal())
         self.lengths: HostArray = np.where(lengths > 0, lengths, 1.0)
         """Each column's length, or 1 for a column of zeros."""
-        self.scaled: HostArray = matrix / self.lengths / self.lengths[:, None]
 
     @cached_property
-    def _cholesky(self) -> HostArray | None:
-        try:
-            return np.linalg.cholesky(self.scaled)
-        except np.linalg.LinAlgError:
-            return None
+    def scaled(self) -> HostArray:
+        """C, which is G for columns of unit length."""
+        return np.asarray(self._matrix / self.lengths / self.lengths[:, None])
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return Factor(self._matrix)
 
     @property
     def least_pivot(self) -> float:
         """The least share of any column's length that the earlier columns leave unexplained."""
-        return 0.0 if self._cholesky is None else float(self._cholesky.diagonal().min(initial=1.0))
+        return self._factor.least_pivot
 
     def whitening(self) -> HostArray:
         """A square matrix B for which AB has orthonormal columns, as far as G has the digits to tell.
 
         It is upper triangular unless G is singular.
         """
-        if self._cholesky is not None and self.least_pivot**2 > len(self.lengths) * EPSILON:
-            return np.asarray(triangular_inverse(self._cholesky.T) / self.lengths[:, None])
+        if self.least_pivot**2 > len(self.lengths) * EPSILON:
+            return self._factor.whitening
         values, vectors = np.linalg.eigh(self.scaled)
         floor = EPSILON * values.max(initial=1.0)
         return np.asarray(vectors / np.sqrt(np.maximum(values, floor)) / self.lengths[:, None])

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from aidcore.backend.forks import fitting
+from aidcore.backend.kernels import forced_off, is_forced_off
 from aidcore.backend.waiting import checkpoint
 
 T = TypeVar("T")
@@ -77,11 +78,12 @@ _serial_blas = _SerialBlas()
 def block_threads(threads: int | None) -> Iterator[int]:
     """Spread passes over `threads` threads; by default, as many as BLAS was allowed."""
     with fitting(), _serial_blas.held() as allowed:
-        token = _threads.set(threads or allowed)
+        switch, token = forced_off.set(is_forced_off()), _threads.set(threads or allowed)
         try:
             yield threads or allowed
         finally:
             _threads.reset(token)
+            forced_off.reset(switch)
 
 
 @cache
@@ -92,6 +94,9 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 
 def spread(work: Callable[[int], T], count: int) -> list[T]:
     """`work(0)` … `work(count − 1)`, in order, shared between the caller and the run's other threads."""
+    if count == 1:
+        checkpoint()
+        return [work(0)]
     results: dict[int, T] = {}
     pending = list(reversed(range(count)))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from aidcore.backend.sparse.columns import is_sparse, scaled_rows, stacked
 from aidcore.contracts.model import Model
 from aidcore.data.band import INSIDE, Band
 from aidcore.data.block import Block, join
-from aidcore.data.rows import Annotation, Rows
+from aidcore.data.memory import MemoryRows
+from aidcore.data.rows import Annotation, Division, Rows
 from aidcore.data.sparse import sparse_matrix, sparse_sums
 
 ALONE = INSIDE
@@ -44,6 +45,25 @@ class Labelling:
     def all_alone(cls) -> Labelling:
         """Return the labelling that aggregates nothing."""
         return cls(_all_alone, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Shortcut:
+    """A clustering's function, with some bands that have already set most of its rows aside.
+
+    Those rows keep the labels 0 and 1 that the bands gave them, so a partition needs no pass over them.
+    """
+
+    label: Callable[[Block], Array]
+    rows: MemoryRows
+    divisions: tuple[Division, ...]
+    """The first divides `rows`, and each later one the near rows of the one before."""
+
+    def __call__(self, block: Block) -> Array:
+        return self.label(block)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (self.label,)  # a pass over other rows has no use for these
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +127,12 @@ class Partition:
     @classmethod
     def of(cls, rows: Rows, labelling: Labelling, sparse: bool = False) -> Partition:
         """Label the rows and sum them, in one pass. The aggregate's features may be made `sparse`."""
-        labels, summary = rows.annotate(partial(_label_and_sum, labelling.label, labelling.count, sparse))
+        label, count = labelling.label, labelling.count
+        if isinstance(label, Shortcut):
+            if label.rows is rows and not sparse:
+                return _assemble(*_label_the_rest(label, count), None, sparse)
+            label = label.label
+        labels, summary = rows.annotate(partial(_label_and_sum, label, count, sparse))
         return _assemble(labels, summary, None, sparse)
 
     def refined(self, rows: Rows, labelling: Labelling) -> Partition:
@@ -123,9 +148,10 @@ class Partition:
 
     def signs(self, coefficients: HostArray) -> HostArray:
         """For each label and output, the sign of the summed residual: ±1, or 0 for an unused label."""
-        used = self.sizes > 0
-        signs = np.zeros((len(used), coefficients.shape[1]))
-        signs[used] = np.where(self.aggregate.residuals(coefficients)[: used.sum()] < 0, -1.0, 1.0)
+        used = self.sizes.nonzero()[0]
+        signs = np.zeros((len(self.sizes), coefficients.shape[1]))
+        if len(used):
+            signs[used] = np.where(self.aggregate.residuals(coefficients)[: len(used)] < 0, -1.0, 1.0)
         return signs
 
 
@@ -160,6 +186,19 @@ def _label_and_sum(
     alone = xp.nonzero(newly_alone)[0]
     sums = (sparse_sums if sparse else Block.cluster_sums)(block, labels, count) if count else None
     return labels, ([block.take(alone)], sums)
+
+
+def _label_the_rest(shortcut: Shortcut, count: int) -> tuple[Annotation, Any]:
+    """What a pass of `_label_and_sum` returns, from one over the rows that are still near."""
+    task = partial(_label_and_sum, shortcut.label, count, False)
+    parts, (alone, sums) = shortcut.divisions[-1].near.annotate(task)
+    labels = np.concatenate(cast(list[HostArray], parts))
+    for division in reversed(shortcut.divisions):
+        assert division.labels is not None
+        division.labels[division.positions] = labels
+        labels = division.labels
+        sums[:2] += division.sums
+    return shortcut.rows._annotation(labels), (alone, sums)
 
 
 def _assemble(labels: Annotation, summary: Any, before: Partition | None, sparse: bool) -> Partition:

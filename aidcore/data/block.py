@@ -12,9 +12,11 @@ import numpy as np
 from aidcore.backend.arrays import Array, HostArray, like, namespace
 from aidcore.backend.kernels import PASSES, are_plain, as_plain, compiled_kernels
 from aidcore.backend.products import product, total
+from aidcore.backend.threads import spread
 from aidcore.data.design import Design
 
 _LARGE_CLUSTERS = 2  # most rows often share the first two, which products sum with no scatter or contention
+_LONG_TAKE = 2**18  # numbers, from which a copy takes long enough to share between threads
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,8 +64,9 @@ class Block:
 
     def kernels(self, name: str) -> Any:
         """`compiled_kernels(name)` if a kernel can read this block's arrays in place, and otherwise None."""
-        floats, codes = (self.features.numbers, self.targets, self.weights), self.features.codes
-        plain = type(self.features) is Design and are_plain(*floats) and are_plain(*codes, integers=True)
+        features = self.features
+        plain = type(features) is Design and are_plain(features.numbers, self.targets, self.weights)
+        plain = plain and (not features.codes or are_plain(*features.codes, integers=True))
         return compiled_kernels(name) if plain else None
 
     def cluster_sums(self, labels: Array, count: int) -> Array:
@@ -96,7 +99,7 @@ class Block:
 
     def take(self, positions: Array) -> Block:
         """A copy of the rows at these positions in the block."""
-        if self.xp is np:
+        if isinstance(self.features.numbers, np.ndarray):
             return self.map(partial(_take_on_host, positions))
         return self.map(lambda array: self.xp.take(array, positions, axis=0))
 
@@ -117,8 +120,13 @@ class Block:
 
 def _take_on_host(positions: HostArray, array: HostArray) -> HostArray:
     if array.ndim == 2 and array.shape[1] > 1 and are_plain(array) and (kernels := compiled_kernels(PASSES)):
-        taken = np.empty((len(positions), array.shape[1]))
-        kernels.take(array, as_plain(positions, np.int64), taken)
+        taken, positions = np.empty((len(positions), array.shape[1])), as_plain(positions, np.int64)
+        if taken.size <= _LONG_TAKE:
+            kernels.take(array, positions, taken)
+            return taken
+        step = max(1, _LONG_TAKE // (2 * array.shape[1]))
+        parts = [slice(begin, begin + step) for begin in range(0, len(positions), step)]
+        spread(lambda at: kernels.take(array, positions[parts[at]], taken[parts[at]]), len(parts))
         return taken
     # np.take would first copy a whole column-major array.
     return array.take(positions, axis=0) if array.flags.c_contiguous else array[positions]

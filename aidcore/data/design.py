@@ -43,17 +43,20 @@ class Design:
 
     @property
     def width(self) -> int:
-        return int(self.intercept + self.numbers.shape[1] + sum(self.levels) - len(self.levels))
+        dummies = sum(self.levels) - len(self.levels) if self.levels else 0
+        return int(self.intercept + self.numbers.shape[1] + dummies)
 
     @property
     def operands(self) -> tuple[Any, ...]:
         """The fields, as `borrow_design` in the kernels' `tiles.h` reads them."""
-        order = as_plain(self.order, np.int64)
+        order = None if self.order is None else as_plain(self.order, np.int64)
         return self.numbers, tuple(self.codes), tuple(self.levels), order, self.intercept
 
     def _kernels(self, *floats: Array | None) -> Any:
         """The compiled passes, if they can read this design and these arrays."""
-        readable = are_plain(self.numbers, *floats) and are_plain(*self.codes, integers=True)
+        readable = are_plain(self.numbers, *floats) and (
+            not self.codes or are_plain(*self.codes, integers=True)
+        )
         return compiled_kernels(PASSES) if readable else None
 
     def multiplier(self, factor: int) -> Array | None:
@@ -68,7 +71,7 @@ class Design:
 
     def map(self, change: Callable[[Array], Array]) -> Design:
         """Apply `change`, which picks or moves rows, to every stored array."""
-        codes = tuple(change(codes) for codes in self.codes)
+        codes = tuple(map(change, self.codes))
         return Design(change(self.numbers), codes, self.levels, self.order, self.intercept)
 
     def joined(self, others: Sequence[Design]) -> Design:

@@ -8,17 +8,20 @@ must be pure, and must not hold a `Rows` or a `Run`.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any, NewType, TypeAlias
 
 import numpy as np
 
 from aidcore.backend.arrays import Array, HostArray, all_to_host, namespace
-from aidcore.backend.gram import Gram
+from aidcore.backend.gram import Factor
 from aidcore.backend.sparse.columns import is_sparse
 from aidcore.common import limits
+from aidcore.data.band import Band
 from aidcore.data.block import Block, join
 from aidcore.errors import DataError
 
@@ -35,6 +38,19 @@ _DRAWS = 2**13
 _LEAST_PIVOT = 1e-5  # a sample's Gram matrix with a smaller one may have missed a direction
 _MOST_LEVERAGE = 0.15  # a row with more shares some direction with only a handful of others
 _MEAN_LEVERAGES = 2.5  # in a wide sample, where all are high: between the customary limits of 2 and 3 means
+
+
+@dataclass(frozen=True, eq=False)
+class Division:
+    """Rows as a band divides them."""
+
+    near: Rows
+    sums: HostArray
+    """Those of the rows below the band and above it, as `Band.split` gives them."""
+    labels: HostArray | None = None
+    """Every row's label, if the rows are in the host's memory."""
+    positions: HostArray | None = None
+    """Then also where the near rows lie."""
 
 
 class Rows(ABC):
@@ -62,13 +78,17 @@ class Rows(ABC):
         """One pass of `task(block) -> (smaller block, summary)`. The new rows stay where these are."""
         return self._filter(task)
 
+    def _divide(self, band: Band) -> Division:
+        """One pass that sums the rows on each side of a band, and keeps those in it."""
+        return Division(*self._filter(partial(_near, band)))
+
     def view(self, change: Change) -> Rows:
         """These rows as `change` alters each block, row for row. Nothing is stored."""
         return _View(self, change)
 
     def with_intercept(self) -> Rows:
         """These rows with a column of ones before their features."""
-        return self.view(_with_intercept)
+        return self.view(intercept_first)
 
     def take(self, positions: HostArray) -> Rows:
         """The rows at these sorted positions."""
@@ -99,18 +119,18 @@ class Rows(ABC):
         """The features' weighted Gram matrix: estimated from a sample if that has rows enough in every
         direction, and otherwise exact, at the price of a pass."""
         pilot = self.pilot
-        estimate: HostArray = _gram(pilot)
+        estimate: HostArray = block_gram(pilot)
         if pilot.count == self.count:
             return estimate
-        scaled, most = Gram(estimate), max(_MOST_LEVERAGE, _MEAN_LEVERAGES * len(estimate) / pilot.count)
-        if scaled.least_pivot > _LEAST_PIVOT and _largest_leverage(pilot, scaled) < most:
+        factor, most = Factor(estimate), max(_MOST_LEVERAGE, _MEAN_LEVERAGES * len(estimate) / pilot.count)
+        if factor.least_pivot > _LEAST_PIVOT and _largest_leverage(pilot, factor) < most:
             return estimate * (self.count / pilot.count)
         if self.count > 100 * pilot.count:
             sample = self.sample(self.count // 10, 0)
-            estimate = np.asarray(sample.reduce(_gram))
-            if Gram(estimate).least_pivot > _LEAST_PIVOT:
+            estimate = np.asarray(sample.reduce(block_gram))
+            if Factor(estimate).least_pivot > _LEAST_PIVOT:
                 return estimate * (self.count / sample.count)
-        return np.asarray(self.reduce(_gram))
+        return np.asarray(self.reduce(block_gram))
 
 
 class _View(Rows):
@@ -182,13 +202,18 @@ def _changed(change: Change, task: Task, block: Block, *annotations: Array) -> t
     return task(change(block), *annotations)
 
 
-def _with_intercept(block: Block) -> Block:
+def intercept_first(block: Block) -> Block:
     return Block(block.features.with_intercept(), block.targets, block.weights, block.groups, block.start)
 
 
 def _take(positions: HostArray, block: Block) -> tuple[Block, None]:
     begin, end = np.searchsorted(positions, [block.start, block.start + block.count])
     return block.take(block.asarray(positions[begin:end] - block.start)), None
+
+
+def _near(band: Band, block: Block) -> tuple[Block, Array]:
+    _, positions, sums = band.split(block)
+    return block.take(positions), sums
 
 
 def _whole(block: Block) -> list[Block]:
@@ -199,20 +224,20 @@ def _weight(block: Block) -> Array:
     return block.xp.sum(block.weights)
 
 
-def _gram(block: Block) -> Array:
+def block_gram(block: Block) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         return require_squares(block.features.gram(block.weights))
 
 
 def require_squares(gram: Array) -> Array:
     """These sums of squares, unless one has overflowed."""
-    if not (xp := namespace(gram)).all(xp.isfinite(gram)):
+    if (xp := namespace(gram)).count_nonzero(xp.isfinite(gram)) < math.prod(gram.shape):
         raise DataError(
             "A column holds values beyond 1e150, too large to square. Change its units, or drop them."
         )
     return gram
 
 
-def _largest_leverage(block: Block, gram: Gram) -> float:
-    inverse = gram.inverse()
-    return float(block.weigh(np.einsum("ij,ij->i", block.features @ inverse, block.features.dense())).max())
+def _largest_leverage(block: Block, factor: Factor) -> float:
+    whitened = block.features @ factor.whitening
+    return float(block.weigh(np.square(whitened, out=whitened).dot(np.ones(whitened.shape[1]))).max())

@@ -29,6 +29,7 @@ _ACCURACIES = (1e-1, 1e-3, 1e-5)  # the solver's share of the tolerance, tighten
 _FACTORISATIONS = 10  # about what a solve costs, in Gram matrices of its aggregate
 _MIXED = 1 / 4  # of the tolerance: what the clusters that are left whole may keep open between them
 _AUDIT = 1 / 16  # of the tolerance: the audit's slack
+_FEW_DISSENTERS = 1 / 20  # for each cluster; with more, the start may be a better point than the solution
 _OVERSHOOT = 1e-7  # of the scale: a solver whose bound passes a measured objective by more is at fault
 
 
@@ -143,7 +144,7 @@ class Loop:
         mixed &= partition.sizes > 1  # a single row differs from its sum only by rounding
         if not mixed.any():
             return None
-        if not ledger.proved:
+        if gaps.rows > _FEW_DISSENTERS * partition.clusters:
             self.keep_start()
         anchor = self._anchor()
         return Disagreement(

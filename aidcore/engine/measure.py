@@ -142,7 +142,7 @@ def _measure(
     coefficients, pilot = model.coefficients(point), rows.pilot
     yardstick = Yardstick(rows, model, point, clusters[0].aggregate if clusters else None)
     far = np.inf if pilot.targets is None else _FAR * _typical(np.abs(pilot.targets))
-    sides, labels = (clusters[1], [clusters[0].labels]) if clusters and len(clusters[1].signs) else (None, [])
+    sides, labels = (clusters[1], [clusters[0].labels]) if clusters else (None, [])
     probe, penalty = _Probe(coefficients, model.loss, far, yardstick.terms, sides), yardstick.penalty
 
     def summed(probe: _Probe) -> tuple[Measurement, Any, Any]:
@@ -173,7 +173,10 @@ def _typical(sizes: HostArray, above: float = 0.0) -> float:
     """The median of the sizes that exceed `above`."""
     sizes = sizes[sizes > above]
     middle = (len(sizes) - 1) // 2
-    return float(np.partition(sizes, middle)[middle]) if len(sizes) else 0.0
+    if middle < 0:
+        return 0.0
+    sizes.partition(middle)
+    return float(sizes[middle])
 
 
 def _measure_block(probe: _Probe, block: Block, labels: Array | None = None) -> tuple[Any, ...]:
@@ -230,6 +233,8 @@ def _gaps(
     sides: _Sides, terms: float, block: Block, labels: Array, residuals: Array, magnitudes: Array
 ) -> tuple[Any, ...] | None:
     xp = block.xp
+    if not len(sides.signs):
+        return None
     # Most rows lie well on their cluster's side, and need no second look.
     if sides.is_band:
         suspect = ((residuals[:, 0] > 0) != (labels == 1)) | (labels > 1)

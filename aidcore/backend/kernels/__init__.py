@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 import os
 import zlib
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,12 @@ import numpy as np
 from aidcore.errors import SpecError
 
 PASSES = "aidcore.backend.kernels._passes"
+
+forced_off: ContextVar[bool | None] = ContextVar("forced_off", default=None)
+"""A run sets this from `is_forced_off`, since a small fit would otherwise read the environment very often."""
+
+_FLOATS = (np.dtype(np.float64),)
+_INTEGERS = tuple(map(np.dtype, "ibhlq"))
 
 
 def compiled_kernels(name: str) -> Any:
@@ -29,17 +36,18 @@ def compiled_kernels(name: str) -> Any:
         kernels = compiled_kernels("my_plugin._loops")
         total = reference_total(values) if kernels is None else kernels.total(values)
     """
-    return None if _is_forced_off() else _load(name)[0]
+    if (is_off := forced_off.get()) is None:
+        is_off = is_forced_off()
+    return None if is_off else _load(name)[0]
 
 
 def are_plain(*arrays: Any, integers: bool = False) -> bool:
     """Whether kernels can read these: aligned NumPy arrays of float64, or of signed `integers`, or None."""
+    kinds = _INTEGERS if integers else _FLOATS
     for array in arrays:
-        if array is None:
-            continue
-        if not (isinstance(array, np.ndarray) and array.flags.aligned and array.dtype.isnative):
-            return False
-        if array.dtype.char not in ("bhilq" if integers else "d"):
+        if not (
+            array is None or (isinstance(array, np.ndarray) and array.dtype in kinds and array.flags.aligned)
+        ):
             return False
     return True
 
@@ -54,13 +62,13 @@ def as_plain(array: Any, dtype: type = np.float64) -> Any:
 
 def describe_kernels() -> tuple[str, str]:
     """Either "compiled" or "reference", and why."""
-    if _is_forced_off():
+    if is_forced_off():
         return "reference", "AID_KERNELS asks for them"
     module, reason = _load(PASSES)
     return ("reference", reason) if module is None else ("compiled", f"they use {module.INSTRUCTIONS}")
 
 
-def _is_forced_off() -> bool:
+def is_forced_off() -> bool:
     choice = os.environ.get("AID_KERNELS", "")
     if choice not in ("", "reference"):
         raise SpecError(f"AID_KERNELS is {choice!r}. Set it to 'reference', or unset it.")

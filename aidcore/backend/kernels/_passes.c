@@ -63,10 +63,6 @@ typedef struct { Rows rows; Array labels, weights, out; } Scatter;
 
 INLINE void scatter(Scatter *job) {
     Rows *rows = &job->rows;
-    const Index columns = rows->numbers.columns, step = rows->numbers.column_step, *places = rows->places;
-    /* Unless `order` has moved them, the numbers are adjacent in `out`, and are added as vectors. */
-    int adjacent = columns > 0 && step == 1;
-    for (Index s = 0; s < rows->ones; s++) adjacent &= places[s] < 0 || places[s] == places[0] + column_of(rows, s);
     double weights[TILE];
     while (next_tile(rows)) {
         load(rows, job->weights, 1, weights);
@@ -74,16 +70,7 @@ INLINE void scatter(Scatter *job) {
             if (i % 4 == 0) fetch_ahead(rows);
             int64_t label = job->labels.data ? integer_at(&job->labels, rows->begin + i) : rows->begin + i;
             rows->bad_index |= label < -1 || label >= job->out.rows;
-            if (label < 0 || label >= job->out.rows) continue;
-            const double *restrict row = row_at(rows, i), weight = weights[i];
-            double *restrict sums = (double *)job->out.data + label * job->out.columns;
-            if (adjacent) for (Index j = 0; j < columns; j++) sums[places[0] + j] += weight * row[j];
-            else for (Index s = 0; s < rows->ones; s++) if (places[s] >= 0) sums[places[s]] += weight * row[column_of(rows, s) * step];
-            if (places[rows->ones] >= 0) sums[0] += weight;
-            for (Index f = 0; f < rows->factors; f++) {
-                Index place = places[rows->levels[f * TILE + i]];
-                if (place >= 0) sums[place] += weight;
-            }
+            if (label >= 0 && label < job->out.rows) add_row(rows, i, weights[i], (double *)job->out.data + label * job->out.columns);
         }
     }
 }
@@ -201,10 +188,24 @@ typedef struct {
 
 typedef struct {
     Rows rows; Band band; Smoothing by;
-    double *last_point, *sums, *gradients, *curvatures, *sizes;
+    double *last_point, *sums, *gradients, *curvatures, *sizes, *hessian;
+    double *four, *upper; /* chosen rows, written out, and the sum of their squares; each row is `padded` long */
+    Index padded;
     int64_t *positions;
     Index chosen, inside, sampled;
 } Smooth;
+
+/* Adds the squares of the four rows to the upper triangle, and clears them. */
+INLINE void add_squares(Smooth *job) {
+    const Index padded = job->padded, width = job->rows.width;
+    double *a = job->four, *b = a + padded, *c = b + padded, *d = c + padded, *restrict upper = job->upper;
+    for (Index i = 0; i < width; i++, upper += padded) {
+        const double p = a[i], q = b[i], r = c[i], s = d[i];
+        for (Index j = i / 4 * 4; j < padded; j += 4)
+            FOUR(upper + j) += (p * FOUR(a + j) + q * FOUR(b + j)) + (r * FOUR(c + j) + s * FOUR(d + j));
+    }
+    memset(a, 0, 4 * padded * sizeof *a);
+}
 
 INLINE void smooth(Smooth *job) {
     Rows *rows = &job->rows;
@@ -224,12 +225,12 @@ INLINE void smooth(Smooth *job) {
             double weight = seen.weights[i], leverage = seen.leverages[i], influence = weight * leverage;
             double window = least(band.reach * leverage, widest), span = most(fabs(residual), window);
             double last_span = most(fabs(last), least(by.last_window * leverage, last_widest));
-            double sign = residual / span, slope = by.lean + by.kink * sign;
+            double per_span = 1 / span, sign = residual * per_span, slope = by.lean + by.kink * sign;
             double inside = fabs(residual) < window ? 1 : 0, matters = influence >= band.light ? 1 : 0;
             double excess = most(influence - 2 * by.mean_weight, 0);
             double damped = least(by.damping + by.gain * excess, 1) * fabs(slope);
             double outside = least(most(by.kink * fabs(sign - last / last_span), damped), 2 * fabs(slope));
-            double curvature = (fabs(residual) < window ? by.kink : outside) / span;
+            double curvature = (fabs(residual) < window ? by.kink : outside) * per_span;
             parts[0][i] = -weight * slope;
             parts[1][i] = -weight * (by.kink * sign) * inside;
             curvatures[i] = weight * curvature;
@@ -247,6 +248,9 @@ INLINE void smooth(Smooth *job) {
         for (Index k = 0; k < count; k++, chosen++) {
             job->positions[chosen] = begin + picks[k];
             job->curvatures[chosen] = curvatures[picks[k]] / chances[picks[k]];
+            if (!job->hessian) continue;
+            add_row(rows, picks[k], sqrt(job->curvatures[chosen]), job->four + chosen % 4 * job->padded);
+            if (chosen % 4 == 3) add_squares(job);
         }
         for (; by.next < begin + size; by.next += by.stride) {
             Index i = by.next - begin;
@@ -254,17 +258,20 @@ INLINE void smooth(Smooth *job) {
         }
     }
     job->chosen = chosen;
+    if (job->hessian) add_squares(job);
+    for (Index i = 0; job->hessian && i < rows->width; i++)
+        for (Index j = 0; j < rows->width; j++) job->hessian[i * rows->width + j] = job->upper[LEAST(i, j) * job->padded + MOST(i, j)];
     for (int k = 0; k < 2; k++) from_slots(rows, job->sums + k * rows->slots, job->gradients + k * rows->width);
 }
 DISPATCH(smooth, Smooth)
 
 static PyObject *py_smooth(PyObject *self, PyObject *args) {
-    PyObject *band, *last_point, *gradients, *positions, *curvatures, *sizes;
+    PyObject *band, *last_point, *gradients, *positions, *curvatures, *sizes, *hessian;
     Smooth job = {0};
     Smoothing *by = &job.by;
-    if (!PyArg_ParseTuple(args, "O!O(dddddddddnn)OOOO", &PyTuple_Type, &band, &last_point, &by->kink, &by->lean,
+    if (!PyArg_ParseTuple(args, "O!O(dddddddddnn)OOOOO", &PyTuple_Type, &band, &last_point, &by->kink, &by->lean,
                           &by->widest, &by->last_window, &by->damping, &by->gain, &by->thinning, &by->rarity,
-                          &by->mean_weight, &by->next, &by->stride, &gradients, &positions, &curvatures, &sizes))
+                          &by->mean_weight, &by->next, &by->stride, &gradients, &positions, &curvatures, &sizes, &hessian))
         return NULL;
     if (by->next < 0 || by->stride < 1 || by->stride > INT32_MAX) return PyErr_Format(PyExc_ValueError, "stride is out of range");
     Rows *rows = &job.rows;
@@ -275,6 +282,9 @@ static PyObject *py_smooth(PyObject *self, PyObject *args) {
     job.positions = borrow_vector(&rows->loans, positions, "positions", INT64, rows->count, WRITE).data;
     job.curvatures = borrow_vector(&rows->loans, curvatures, "curvatures", FLOAT64, rows->count, WRITE).data;
     job.sizes = borrow_vector(&rows->loans, sizes, "sizes", FLOAT64, rows->count / by->stride + 1, WRITE).data;
+    job.hessian = borrow_matrix(&rows->loans, hessian, "hessian", rows->width, rows->width, WRITE | OR_NONE).data;
+    job.padded = (rows->width + 3) / 4 * 4;
+    if (job.hessian && (job.four = scratch(rows, (4 + rows->width) * job.padded, sizeof(double)))) job.upper = job.four + 4 * job.padded;
     job.sums = scratch(rows, 2 * rows->slots, sizeof(double));
     if (!PyErr_Occurred()) run_smooth(&job);
     return finish(rows) ? Py_BuildValue("nnn", job.chosen, job.inside, job.sampled) : NULL;
@@ -286,6 +296,7 @@ typedef struct {
     Rows rows;
     Array targets, weights, signs;
     double above, below, far, tied, terms, *x, *predictions, sums[4];
+    double *padded; /* the signs, after a 0 for the rows that are alone */
     const int32_t *labels;
     int64_t *positions;
     Index suspects;
@@ -294,35 +305,34 @@ typedef struct {
 INLINE void measure(Measure *job) {
     Rows *rows = &job->rows;
     const double above = job->above, below = job->below, far = job->far, tied = job->tied, terms = job->terms;
-    const double *signs = job->signs.data;
-    double targets[TILE], weights[TILE], predictions[TILE], slack[TILE], parts[4][TILE];
+    const double *signs = job->padded;
+    const uint32_t clusters = (uint32_t)job->signs.rows;
+    double targets[TILE], weights[TILE], predictions[TILE], sides[TILE], flags[TILE], parts[4][TILE];
     Index suspects = 0;
     while (next_tile(rows)) {
         const Index size = rows->size, begin = rows->begin;
+        const int32_t *labels = job->labels + begin;
         load(rows, job->targets, 0, targets);
         load(rows, job->weights, 1, weights);
         multiply(rows, job->x, predictions);
+        uint32_t largest = 0; /* as unsigned, a label below −1 is huge */
+        for (Index i = 0; i < size; i++) largest = MOST(largest, (uint32_t)labels[i] + 1);
+        if ((rows->bad_index |= largest > clusters)) break;
+        for (Index i = 0; i < size; i++) sides[i] = signs[labels[i] + 1];
         for (Index i = 0; i < size; i++) {
             double target = targets[i], prediction = predictions[i], residual = target - prediction;
-            double slope = residual > 0 ? above : -below;
+            double slope = residual > 0 ? above : -below, slack = fabs(residual) - tied * (fabs(prediction) + terms);
             int beyond = (fabs(target) > far) & (2 * fabs(prediction) < fabs(target));
             parts[0][i] = slope * (beyond ? -prediction : residual);
             parts[1][i] = slope * (beyond ? target : 0);
             parts[2][i] = fabs(parts[0][i]);
             parts[3][i] = fabs(prediction);
-            slack[i] = fabs(residual) - tied * (fabs(prediction) + terms);
+            flags[i] = (sides[i] * residual < 0 ? 1 : 0) + (slack <= 0 ? tied * fabs(sides[i]) : 0);
         }
         for (int k = 0; k < 4; k++) job->sums[k] += dot(weights, parts[k], 1, size);
-        for (Index i = 0; i < size; i++) {
-            if (i % 4 == 0) fetch_ahead(rows);
-            const int32_t label = job->labels[begin + i];
-            if (label < 0 || label >= job->signs.rows) {
-                rows->bad_index |= label != -1;
-            } else if (signs[label] * (targets[i] - predictions[i]) < 0 || (tied > 0 && slack[i] <= 0)) {
-                job->positions[suspects] = begin + i;
-                job->predictions[suspects++] = predictions[i];
-            }
-        }
+        const int flagged = total(flags, size) > 0;
+        for (Index i = 0; flagged && i < size; i++)
+            job->positions[suspects] = begin + i, job->predictions[suspects] = predictions[i], suspects += flags[i] > 0;
     }
     job->suspects = suspects;
 }
@@ -336,11 +346,12 @@ static PyObject *py_measure(PyObject *self, PyObject *args) {
                           &predictions))
         return NULL;
     Rows *rows = &job.rows;
-    borrow_design(rows, design, 2);
+    borrow_design(rows, design, 1);
     job.targets = borrow_matrix(&rows->loans, targets, "targets", rows->count, 1, STRIDED | OR_NONE);
     job.weights = borrow_vector(&rows->loans, weights, "weights", FLOAT64, rows->count, STRIDED | OR_NONE);
     job.labels = borrow_vector(&rows->loans, labels, "labels", INT32, rows->count, READ).data;
     job.signs = borrow_matrix(&rows->loans, signs, "signs", ANY, 1, READ);
+    if ((job.padded = scratch(rows, job.signs.rows + 1, sizeof(double)))) memcpy(job.padded + 1, job.signs.data, job.signs.rows * sizeof(double));
     Array x = borrow_matrix(&rows->loans, coefficients, "coefficients", rows->width, 1, STRIDED);
     job.x = to_slots(rows, x, 1, 0, x.row_step);
     job.positions = borrow_vector(&rows->loans, positions, "positions", INT64, rows->count, WRITE).data;

@@ -21,6 +21,7 @@ def smooth(
     positions: HostArray,
     curvatures: HostArray,
     sizes: HostArray,
+    hessian: HostArray | None,
     /,
 ) -> tuple[int, int, int]: ...
 def measure(

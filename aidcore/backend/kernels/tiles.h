@@ -19,7 +19,7 @@
 #define BY_ROWS 2048
 #define BY_COLUMNS 16384
 
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double Four __attribute__((vector_size(32), aligned(8)));
 #define FOUR(at) (*(Four *)(at))
 #define SPACED(at, step) ((step) == 1 ? FOUR(at) : (Four){(at)[0], (at)[step], (at)[2 * (step)], (at)[3 * (step)]})
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
@@ -38,6 +38,7 @@ typedef struct {
     Index *firsts; /* each factor's first slot, and then `slots` */
     Index *places; /* each slot's column in the design, or −1 */
     int by_rows;   /* whether a row's numbers are adjacent, and enough to fill a vector */
+    int adjacent;  /* whether the numbers are adjacent both as stored and in the design */
     int bad_index; /* set by a code, a label or a position that is out of range */
     Index tile, begin, size;
     Index *levels; /* factors × TILE: the slot of each of the tile's codes */
@@ -45,14 +46,14 @@ typedef struct {
     Index lines; /* to fetch from `ahead` for every four rows of a stage */
 } Rows;
 
-/* Zeroed memory that lasts until `finish`. */
+/* Zeroed memory that starts a line of the cache, and lasts until `finish`. */
 static void *scratch(Rows *rows, Index count, size_t size) {
     if (PyErr_Occurred()) return NULL;
-    void **link = count < PY_SSIZE_T_MAX / 1024 ? PyMem_Calloc(1, count * size + sizeof *link) : NULL;
+    void **link = count < PY_SSIZE_T_MAX / 1024 ? PyMem_Calloc(1, count * size + LINE) : NULL;
     if (!link) return PyErr_NoMemory();
     *link = rows->scratch;
     rows->scratch = link;
-    return link + 1;
+    return (char *)link + LINE - (uintptr_t)link % LINE;
 }
 
 /* Gives everything back. False if there is an exception to raise. */
@@ -83,6 +84,8 @@ static void place_slots(Rows *rows, PyObject *order_object, int intercept) {
         else places[slot] = intercept + place;
         next++;
     }
+    rows->adjacent = columns > 0 && rows->numbers.column_step == 1 && !PyErr_Occurred();
+    for (Index s = 0; rows->adjacent && s < rows->ones; s++) rows->adjacent = places[s] < 0 || places[s] == places[0] + column_of(rows, s);
 }
 
 /* `design` is (numbers, codes, levels, order, intercept). A pass goes over each tile `stages` times. */
@@ -171,35 +174,43 @@ INLINE void fetch_ahead(Rows *rows) {
     rows->ahead += rows->lines * LINE;
 }
 
+INLINE void multiply_by_rows(Rows *rows, const double *restrict x, double *restrict out) {
+    const Index size = rows->size, ones = rows->ones, last = rows->numbers.columns - 4;
+    for (Index i = 0; i < size; i += 4) {
+        const double *a = row_at(rows, i), *b = row_at(rows, i + 1), *c = row_at(rows, i + 2), *d = row_at(rows, i + 3);
+        fetch_ahead(rows);
+        Four y = FOUR(x + ones - 4);
+        Four p = FOUR(a + last) * y, q = FOUR(b + last) * y, r = FOUR(c + last) * y, s = FOUR(d + last) * y;
+        for (Index j = 0; j < ones - 4; j += 4) {
+            y = FOUR(x + j);
+            p += FOUR(a + j) * y, q += FOUR(b + j) * y, r += FOUR(c + j) * y, s += FOUR(d + j) * y;
+        }
+        p = (Four){p[0], q[0], p[2], q[2]} + (Four){p[1], q[1], p[3], q[3]};
+        r = (Four){r[0], s[0], r[2], s[2]} + (Four){r[1], s[1], r[3], s[3]};
+        FOUR(out + i) = (Four){p[0], p[1], r[0], r[1]} + (Four){p[2], p[3], r[2], r[3]} + x[ones];
+    }
+}
+
+/* Four columns at a time, so that memory serves four streams at once. `step` is from row to row. */
+INLINE void multiply_by_columns(Rows *rows, const Index step, const double *restrict x, double *restrict out) {
+    const Index size = rows->size, ones = rows->ones, apart = rows->numbers.column_step;
+    const double *a = row_at(rows, 0);
+    for (Index i = 0; i < size; i++) out[i] = x[ones];
+    Index j = 0;
+    for (; step == 1 && j + 4 <= ones; j += 4, a += 4 * apart)
+        for (Index i = 0; i < size; i++)
+            out[i] += (a[i] * x[j] + a[i + apart] * x[j + 1]) + (a[i + 2 * apart] * x[j + 2] + a[i + 3 * apart] * x[j + 3]);
+    for (; j < ones; j++, a += apart)
+        for (Index i = 0; i < size; i++) out[i] += a[i * step] * x[j];
+}
+
 /* out = tile @ x, for x by slot. `out` has room for TILE numbers. */
 INLINE void multiply(Rows *rows, const double *restrict x, double *restrict out) {
-    const Index size = rows->size, ones = rows->ones, last = rows->numbers.columns - 4, step = rows->numbers.row_step;
-    if (rows->by_rows) {
-        for (Index i = 0; i < size; i += 4) {
-            const double *a = row_at(rows, i), *b = row_at(rows, i + 1), *c = row_at(rows, i + 2), *d = row_at(rows, i + 3);
-            fetch_ahead(rows);
-            Four y = FOUR(x + ones - 4);
-            Four p = FOUR(a + last) * y, q = FOUR(b + last) * y, r = FOUR(c + last) * y, s = FOUR(d + last) * y;
-            for (Index j = 0; j < ones - 4; j += 4) {
-                y = FOUR(x + j);
-                p += FOUR(a + j) * y, q += FOUR(b + j) * y, r += FOUR(c + j) * y, s += FOUR(d + j) * y;
-            }
-            p = (Four){p[0], q[0], p[2], q[2]} + (Four){p[1], q[1], p[3], q[3]};
-            r = (Four){r[0], s[0], r[2], s[2]} + (Four){r[1], s[1], r[3], s[3]};
-            FOUR(out + i) = (Four){p[0], p[1], r[0], r[1]} + (Four){p[2], p[3], r[2], r[3]} + x[ones];
-        }
-    } else {
-        for (Index i = 0; i < size; i++) out[i] = x[ones];
-        for (Index j = 0; j < ones; j++) {
-            const double *column = row_at(rows, 0) + j * rows->numbers.column_step;
-            if (step == 1) {
-                for (Index i = 0; i < size; i += 8) __builtin_prefetch((void *)((uintptr_t)(column + i) + 8 * size));
-                for (Index i = 0; i < size; i++) out[i] += column[i] * x[j];
-            } else for (Index i = 0; i < size; i++) out[i] += column[i * step] * x[j];
-        }
-    }
+    if (rows->by_rows) multiply_by_rows(rows, x, out);
+    else if (rows->numbers.row_step == 1) multiply_by_columns(rows, 1, x, out);
+    else multiply_by_columns(rows, rows->numbers.row_step, x, out);
     for (Index f = 0; f < rows->factors; f++)
-        for (Index i = 0; i < size; i++) out[i] += x[rows->levels[f * TILE + i]];
+        for (Index i = 0; i < rows->size; i++) out[i] += x[rows->levels[f * TILE + i]];
 }
 
 /* Σ weights[i] · values[i · step]. Four sums run side by side, so that none waits for the last addition. */
@@ -245,6 +256,19 @@ INLINE void accumulate(Rows *rows, const int count, double weights[][TILE], doub
         sums[ones] += total(weights[k], size);
         for (Index i = 0; rows->factors && i < size; i++)
             for (Index f = 0; f < rows->factors; f++) sums[rows->levels[f * TILE + i]] += weights[k][i];
+    }
+}
+
+/* sums += weight · row i of the tile, by the design's columns. */
+INLINE void add_row(const Rows *rows, Index i, double weight, double *restrict sums) {
+    const Index columns = rows->numbers.columns, step = rows->numbers.column_step, *places = rows->places;
+    const double *restrict row = row_at(rows, i);
+    if (rows->adjacent) for (Index j = 0; j < columns; j++) sums[places[0] + j] += weight * row[j];
+    else for (Index s = 0; s < rows->ones; s++) if (places[s] >= 0) sums[places[s]] += weight * row[column_of(rows, s) * step];
+    if (places[rows->ones] >= 0) sums[0] += weight;
+    for (Index f = 0; f < rows->factors; f++) {
+        Index place = places[rows->levels[f * TILE + i]];
+        if (place >= 0) sums[place] += weight;
     }
 }
 

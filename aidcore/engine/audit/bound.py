@@ -29,6 +29,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def proved_gap(
         d = terms.clipped(repair(terms, d, imbalance))
         imbalance, rounding = terms.imbalance(d)
     forgiven = np.minimum(rounding, terms.forgivable(d, rounding)) if forgive else 0 * rounding
-    imbalance -= np.clip(imbalance, -forgiven, forgiven)
+    imbalance -= np.minimum(np.maximum(imbalance, -forgiven), forgiven)
     return *terms.priced_gap(d, imbalance, rounding - forgiven, slack), d
 
 
@@ -76,10 +77,15 @@ class Terms:
     def gentler(self) -> HostArray:
         return gentler_slopes(self.low, self.high)
 
+    @cached_property
+    def are_limits(self) -> HostArray:
+        """A mask of the rows with an infinite slope."""
+        return np.asarray(np.isinf(self.high - self.low))
+
     def clipped(self, d: HostArray) -> HostArray:
         """d in its box. An end that is missed by rounding is met, since a far row would magnify the miss."""
-        d = np.where(d * (1 + SUM_ROUNDING) >= self.high, self.high, d)
-        return np.where(d * (1 + SUM_ROUNDING) <= self.low, self.low, d)
+        stretched = d * (1 + SUM_ROUNDING)
+        return np.where(stretched <= self.low, self.low, np.where(stretched >= self.high, self.high, d))
 
     def imbalance(self, d: HostArray) -> tuple[HostArray, HostArray]:
         """e, and the rounding of its sums."""
@@ -90,8 +96,9 @@ class Terms:
 
     def forgivable(self, d: HostArray, rounding: HostArray) -> HostArray:
         """Limits that nearly coincide have huge multipliers, whose rounding is not the data's."""
-        soft = np.isfinite(self.high - self.low)
-        return rounding if soft.all() else _LIMITS * self.imbalance(np.where(soft, d, 0.0))[1]
+        if not np.count_nonzero(self.are_limits):
+            return rounding
+        return _LIMITS * self.imbalance(np.where(self.are_limits, 0.0, d))[1]
 
     def room(self, d: HostArray) -> HostArray:
         room = np.minimum(self.high - d, d - self.low)
@@ -104,10 +111,11 @@ class Terms:
         """g + 2η·(g + s)/(1 − η) for the worst e within `rounding` of `imbalance`, and each row's leeway."""
         r, v = self.residuals, d[self.ball]
         slopes = np.where(r > 0, self.high, self.low)
-        slopes[np.isinf(self.high - self.low)] = 0.0  # x counts as feasible, and pays for any miss below
+        slopes[self.are_limits] = 0.0  # x counts as feasible, and pays for any miss below
         parts = (slopes - d) * r
         gap = float(np.abs(parts[: self.ball.start]).sum())
-        gap += max(0.0, self.radius * float(np.linalg.norm(v)) + float(parts[self.ball].sum()))
+        if len(v):
+            gap += max(0.0, self.radius * float(np.linalg.norm(v)) + float(parts[self.ball].sum()))
         objective = float(slopes @ r)
         if not (imbalance.any() or rounding.any()) or gap >= objective:
             return min(gap, objective) if math.isfinite(gap) else math.inf, d[:0]

@@ -31,7 +31,8 @@ def model_terms(
         return indicators(places, len(free)) if is_sparse(features) else np.eye(len(free))[places]
 
     free, loss = model.free, model.loss
-    slopes, matrix = model.free_slopes, features if len(free) == len(x) else features[:, free]
+    matrix = features if len(free) == len(x) else features[:, free]
+    slopes = model.free_slopes if model.l1_penalty or model.radius is not None else free[:0]
     parts = [part(matrix, residuals, -float(loss.below), float(loss.above), duals.rows[:, target])]
     if model.l1_penalty:
         size = float(model.l1_penalty)
@@ -48,10 +49,11 @@ def model_terms(
     ball = slice(sum(len(rows[1]) for rows in parts), None)
     if model.radius is not None:
         parts.append(part(axes(), -x[slopes], -np.inf, np.inf, given(duals.ball, len(x))[slopes]))
-    matrices, *vectors = zip(*parts, strict=True)
+    matrix, r, low, high, d = parts[0]
     if len(parts) > 1:
+        matrices, *vectors = zip(*parts, strict=True)
         matrix = stacked(list(matrices), axis=0) if is_sparse(features) else np.concatenate(matrices)
-    r, low, high, d = map(np.concatenate, vectors)
+        r, low, high, d = map(np.concatenate, vectors)
     return Terms(matrix, r, low, high, ball, model.radius or 0.0), d
 
 

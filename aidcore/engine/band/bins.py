@@ -47,7 +47,7 @@ class Bins:
 def distinct_scores(band: Band, most: int, block: Block) -> tuple[list[Array], int]:
     """The different scores in the band, thinned evenly to `most`; and whether they had to be."""
     xp = block.xp
-    scores = xp.sort(xp.take(band.scores(block), band.split(block)[1]), stable=False)
+    scores = xp.sort(band.scores(block.take(band.split(block)[1])), stable=False)
     if scores.shape[0] > 1:
         scores = xp.concat([scores[:1], scores[1:][scores[1:] - scores[:-1] > SAME_SCORE * band.reach]])
     return [scores[:: 1 + scores.shape[0] // most]], int(scores.shape[0] >= most)
@@ -55,8 +55,9 @@ def distinct_scores(band: Band, most: int, block: Block) -> tuple[list[Array], i
 
 def label_by_bin(band: Band, bins: Bins, block: Block) -> Array:
     """0 below the band, 1 above it, and from 2 up within it. Its heavy rows stay alone."""
-    labels, near, _ = band.split(block)
-    labels[labels == INSIDE] = bins.of(block, block.xp.take(band.scores(block), near)) + 2
-    if band.projections is not None or block.weights is not None:
-        labels[block.weigh(band.leverages(block)) > band.heavy] = INSIDE
+    labels, positions, _ = band.split(block)
+    near = block.take(positions)
+    leverages = band.leverages(near)
+    binned = bins.of(block, near.residuals(band.point[:, None])[:, 0] / leverages) + 2
+    labels[labels == INSIDE] = block.xp.where(near.weigh(leverages) > band.heavy, INSIDE, binned)
     return labels

@@ -23,10 +23,13 @@ from aidcore.engine.band.smoothing import Smoothing
 from aidcore.engine.band.survey import Survey
 from aidcore.engine.band.undecided import Undecided
 
+ALWAYS_ALONE = 1 / 12
+"""A hat value, as of a level with twelve rows. A row with a larger one is never set aside."""
+
 # The first window.
 _SPREAD = 0.9  # the quantile of the absolute scores that stands for their size
 _FIRST_SHARE = 4  # tails' worth of rows are in the first window, up to a half of all
-_STANDARD_ERRORS = 4  # of a sample's fit, within which the optimum of more rows lies
+_STANDARD_ERRORS = 4.6  # of a sample's fit, within which the optimum of more rows lies
 _WINDOWS_IN_REACH = 4
 _SPARSEST = 0.3  # but for ties, a share s of the scores would span at least this times s of the spread
 _UNKNOWN = 10  # rows; a sample with fewer of a level says nothing of it
@@ -35,7 +38,8 @@ _ON_TIES, _TIED_WINDOW = 1e-6, 0.05  # of the spread: a window that holds only t
 # Steps. Their lengths are in windows.
 _STEPS, _SAMPLE_STEPS = 25, 15  # then the solver is likely the quicker
 _COLUMNS_PER_PATIENCE, _MOST_PATIENCE = 50, 8  # more steps on wide tables, where a solve costs most
-_SETTLED, _SAMPLE_SETTLED = 0.5, 1.5  # the last step
+_SETTLED, _SAMPLE_SETTLED = 2.0, 1.0  # the last step, which is taken, and leaves a small part of itself to go
+_SETTLED_BY_WEIGHT = 0.5  # a window of very unequal rows is worth few, so its step is less exact
 _NEAR_GOAL = 1.6  # times the goal: the last window
 _TRUSTED, _TRUSTED_AFAR = 6, 10  # the longest step; in spreads if there has been no fit yet
 _DAMPING, _DAMPING_UP, _DAMPING_DOWN = 0.003, 4, 2  # the least, and its factors after long and short steps
@@ -85,6 +89,7 @@ class Descent:
         self._everything = self.undecided
         self._weight = survey.weight * (1.0 if survey.by_weight else count / survey.count)
         self._spread = float(sizes[int(_SPREAD * len(sizes))])
+        self._short = _SETTLED_BY_WEIGHT if survey.by_weight else _SETTLED
         self._is_near = bool(guess.fitted_to) or settled is not None
 
         window = float(sizes[int(min(0.5, _FIRST_SHARE * tail) * len(sizes))] or sizes.mean())
@@ -119,7 +124,7 @@ class Descent:
             survey.run.offer(self.x[:, None])
             fewest = self.undecided.reach(max(_KEPT_WINDOWS * count, _FEWEST_KEPT))
             kept = max(self.expected, _KEPT_WINDOWS * self.window, fewest)
-            self.undecided = self.undecided.narrowed(self.x, kept, self._hat)
+            self.undecided = self.undecided.narrowed(self.x, kept, min(self._hat, ALWAYS_ALONE))
             self._evaluate()
             if (step := self._step(1.0)) is None:
                 break
@@ -127,7 +132,7 @@ class Descent:
                 continue
             step, moved = trusted
             goal, reach = self._goal(count, final), _MARGIN * max(moved, self.window)
-            is_short = moved <= (_SETTLED if final else _SAMPLE_SETTLED) * self.window
+            is_short = moved <= (self._short if final else _SAMPLE_SETTLED) * self.window
             has_settled = is_short and self.window <= _NEAR_GOAL * goal
             if final and (self.is_tied or not has_settled):
                 most = int(count * (_REPEATS + _MORE_REPEATS * steps))
@@ -163,7 +168,8 @@ class Descent:
         )
         (gradient, inner), hessian, inside, sampled = undecided.rows.reduce(smoothing.derivatives)
         if len(sizes := np.concatenate(sampled)):
-            undecided.sizes = np.sort(sizes)
+            sizes.sort()
+            undecided.sizes = sizes
         if undecided is self._everything and not survey.by_weight:
             self._spread = float(undecided.sizes[int(_SPREAD * len(undecided.sizes))])
         boost = survey.weight / self._weight
@@ -174,7 +180,7 @@ class Descent:
     def _step(self, shrunk: float) -> HostArray | None:
         """Newton's step for a window of `shrunk` times the present one, if the same rows stay inside."""
         assert self.hessian is not None
-        gradient = shrunk * self._gradient + (1 - shrunk) * self._inner
+        gradient = self._gradient if shrunk == 1 else shrunk * self._gradient + (1 - shrunk) * self._inner
         return self.survey.stepper.step(self.x, gradient, self.hessian, shrunk)
 
     def _trusted(self, step: HostArray, adapt: bool) -> tuple[HostArray, float] | None:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from aidcore.backend.arrays import HostArray
+from aidcore.backend.arrays import Array, HostArray
 from aidcore.contracts.linear import LinearModel
-from aidcore.contracts.partition import Labelling
+from aidcore.contracts.partition import Labelling, Shortcut
 from aidcore.contracts.run import Run
 from aidcore.data.band import Band
+from aidcore.data.block import Block
+from aidcore.data.memory import MemoryRows
 from aidcore.data.rows import Rows
 from aidcore.engine.band.bins import Bins, label_by_bin
-from aidcore.engine.band.descent import Descent, Guess
+from aidcore.engine.band.descent import ALWAYS_ALONE, Descent, Guess
 from aidcore.engine.band.survey import Survey
 from aidcore.engine.band.undecided import gradient_of
 
@@ -26,7 +29,6 @@ _FEW_ROWS = 1500  # the solver is done with so few sooner than a descent is
 _IN_WINDOW = 0.6  # of the band's rows
 _PAST_WINDOW = 1.3  # the least reach, in windows
 _CROWDED = 3  # times the band's size
-_ALWAYS_ALONE = 1 / 12  # a hat value, as of a level with twelve rows
 _SAMPLE_WINDOW = 3  # times √(columns·rows): a window that adds little to a sample's own error
 
 
@@ -107,8 +109,13 @@ def _labelling(descent: Descent, size: int, settled: bool) -> Labelling:
         if undecided.within(reach) > _CROWDED * size:
             scores = undecided.distinct_scores(descent.x, reach, 2 * size)[0]
             scores = scores[:: 1 + len(scores) // (2 * size)]
-    band, point = survey.band(descent.x, reach, _ALWAYS_ALONE), survey.model.snap(descent.x[:, None])
-    if scores is None:
-        return Labelling(band, 2, point)
-    bins = Bins(scores)
-    return Labelling(partial(label_by_bin, band, bins), 2 + bins.count, point)
+    band, point = survey.band(descent.x, reach, ALWAYS_ALONE), survey.model.snap(descent.x[:, None])
+    label: Callable[[Block], Array] = band
+    count, rows = 2, survey.run.rows
+    if scores is not None:
+        bins = Bins(scores)
+        label, count = partial(label_by_bin, band, bins), count + bins.count
+    divisions = undecided.covering(descent.x, reach).divisions
+    if divisions and isinstance(rows, MemoryRows) and divisions[0].labels is not None:
+        label = Shortcut(label, rows, divisions)
+    return Labelling(label, count, point)

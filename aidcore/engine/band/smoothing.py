@@ -27,6 +27,8 @@ from aidcore.data.band import Band
 from aidcore.data.block import Block
 from aidcore.engine.band.samples import systematic
 
+_NARROW = 64  # columns, up to which the kernel sums the Hessian sooner than the rows are copied for BLAS
+
 
 @dataclass(frozen=True, eq=False)
 class Smoothing:
@@ -52,25 +54,35 @@ class Smoothing:
     def derivatives(self, block: Block) -> tuple[Any, ...]:
         """The gradient with its part −Σ w·κσ·a from inside the window, the Hessian, how many rows are inside,
         and a sample of the absolute scores. Rows too light for the band count in the gradient alone."""
-        gradients, positions, curvatures, inside, sizes = self._sweep(block)
-        hessian = Block(block.features).take(positions).features.gram(curvatures)
+        kernels = block.kernels(PASSES)
+        gradients, hessian, inside, sizes = (
+            self._by_kernel(kernels, block) if kernels else self._by_arrays(block)
+        )
         return gradients, hessian, inside, [sizes]
 
-    def _sweep(self, block: Block) -> tuple[Array, Array, Array, Any, Array]:
-        xp, band, first = block.xp, self.band, -block.start % self.stride
-        kink, lean = (self.loss.above + self.loss.below) / 2, (self.loss.above - self.loss.below) / 2
-        if kernels := block.kernels(PASSES):
-            gradients, sizes = np.empty((2, block.features.width)), np.empty(block.count // self.stride + 1)
-            positions, curvatures = np.empty(block.count, np.int64), np.empty(block.count)
-            settings = kink, lean, self.widest, self.last_window, self.damping, self.gain, self.thinning
-            chosen, inside, sampled = kernels.smooth(
-                band.operands(block),
-                as_plain(self.last_point),
-                (*settings, self.rarity, self.mean_weight, first, self.stride),
-                *(gradients, positions, curvatures, sizes),
-            )
-            return gradients, positions[:chosen], curvatures[:chosen], inside, sizes[:sampled]
+    @property
+    def _slopes(self) -> tuple[float, float]:
+        """κ and λ."""
+        return (self.loss.above + self.loss.below) / 2, (self.loss.above - self.loss.below) / 2
 
+    def _by_kernel(self, kernels: Any, block: Block) -> tuple[Any, ...]:
+        count, width = block.count, block.features.width
+        gradients, sizes = np.empty((2, width)), np.empty(count // self.stride + 1)
+        positions, curvatures = np.empty(count, np.int64), np.empty(count)
+        hessian = np.empty((width, width)) if width <= _NARROW else None
+        settings = *self._slopes, self.widest, self.last_window, self.damping, self.gain, self.thinning
+        chosen, inside, sampled = kernels.smooth(
+            self.band.operands(block),
+            as_plain(self.last_point),
+            (*settings, self.rarity, self.mean_weight, -block.start % self.stride, self.stride),
+            *(gradients, positions, curvatures, sizes, hessian),
+        )
+        if hessian is None:
+            hessian = _hessian(block, positions[:chosen], curvatures[:chosen])
+        return gradients, hessian, inside, sizes[:sampled]
+
+    def _by_arrays(self, block: Block) -> tuple[Any, ...]:
+        xp, band, first, (kink, lean) = block.xp, self.band, -block.start % self.stride, self._slopes
         leverages = band.leverages(block)
         weights = block.weigh(xp.ones_like(leverages))
         influences = weights * leverages
@@ -101,8 +113,13 @@ class Smoothing:
             sampled = sampled[xp.take(matters, sampled)]
         return (
             -block.features.weighted_sum(parts),
-            positions,
-            xp.take(weights * curvatures, positions) / xp.take(chances, positions),
+            _hessian(
+                block, positions, xp.take(weights * curvatures, positions) / xp.take(chances, positions)
+            ),
             xp.sum(xp.astype(inside & matters, xp.float64)),
             xp.take(sizes / leverages, sampled),
         )
+
+
+def _hessian(block: Block, positions: Array, curvatures: Array) -> Array:
+    return Block(block.features).take(positions).features.gram(curvatures)

@@ -5,11 +5,14 @@ Where none of those binds it is −H⁻¹g, and otherwise the solution of a smal
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+
 import numpy as np
 
 from aidcore.backend.arrays import HostArray
-from aidcore.backend.gram import Gram, cholesky
-from aidcore.contracts.linear import LinearModel
+from aidcore.backend.gram import Factor, Gram
+from aidcore.contracts.linear import Constraints, LinearModel
 
 _RIDGES = (1e-13, 1e-9)  # on a unit diagonal: above a Cholesky factor's rounding, and if that fails, a sum's
 _NO_LIMIT = 1e12  # steps away; Clarabel would only lose digits to such a limit
@@ -18,38 +21,47 @@ _NO_LIMIT = 1e12  # steps away; Clarabel would only lose digits to such a limit
 class Stepper:
     def __init__(self, model: LinearModel) -> None:
         self._model, self._free = model, model.free
-        self._limits = model.linear_limits()
-        self.restricted = bool(model.l1_penalty or len(self._limits.lower) or model.radius is not None)
+        is_limited = model.bounds is not None or model.constraints is not None
+        self.restricted = bool(
+            model.l1_penalty or model.radius is not None or (is_limited and len(self._limits.lower))
+        )
+        self._latest: tuple[HostArray, HostArray, Factor] | None = None
+        """The last Hessian, its part on the free coefficients, and that part's factor."""
+
+    @cached_property
+    def _limits(self) -> Constraints:
+        return self._model.linear_limits()
 
     def step(
         self, x: HostArray, gradient: HostArray, hessian: HostArray, penalised: float = 1.0
     ) -> HostArray | None:
         """The step from x with `penalised` times the model's penalty; None if there is none."""
-        from scipy.linalg import lapack
-
         free, penalty = self._free, penalised * self._model.l1_penalty
-        if len(free) < len(x):
-            gradient, hessian = gradient[free], hessian[np.ix_(free, free)]
-        gram = Gram(hessian)
-        scales, hessian = gram.lengths, gram.scaled
-        gradient = gradient / scales
-        for ridge in _RIDGES:
-            hessian.flat[:: len(free) + 1] += ridge
-            if (factor := cholesky(hessian)) is not None:
-                break
-        else:
+        is_whole = len(free) == len(x)
+        if self._latest is None or self._latest[0] is not hessian:
+            part = hessian if is_whole else hessian[np.ix_(free, free)]
+            for ridge in _RIDGES:
+                if (factor := Factor(part, ridge)).least_pivot:
+                    break
+            self._latest = hessian, part, factor
+        _, part, factor = self._latest
+        if not factor.least_pivot:
             return None
-        solution = lapack.dpotrs(factor, -gradient)[0]
-        step = np.zeros(len(x))
-        step[free] = solution / scales
-        if not np.isfinite(step).all():
+        gradient = gradient if is_whole else gradient[free]
+        moves = -factor.solve(gradient)
+        if not math.isfinite(fall := -float(gradient.dot(moves))):
             return None
-        if penalty or (self.restricted and not self._allows(x + step)):
-            size = float(np.linalg.norm(factor @ solution)) or 1.0
-            restricted = self._restricted(x, gradient / size, hessian, size / scales, penalty / size**2)
-            if restricted is None:
-                return None
-            step[free] = restricted
+        step = moves if is_whole else self._placed(moves, len(x))
+        if not (penalty or (self.restricted and not self._allows(x + step))):
+            return step
+        gram, size = Gram(part), math.sqrt(abs(fall)) or 1.0
+        units, curvature = size / gram.lengths, gram.scaled + _RIDGES[0] * np.eye(len(free))
+        found = self._restricted(x, gradient * units / size**2, curvature, units, penalty / size**2)
+        return None if found is None else self._placed(found, len(x))
+
+    def _placed(self, moves: HostArray, width: int) -> HostArray:
+        step = np.zeros(width)
+        step[self._free] = moves
         return step
 
     def _allows(self, x: HostArray) -> bool:

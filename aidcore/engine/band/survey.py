@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from aidcore.backend.arrays import HostArray
-from aidcore.backend.gram import Gram
+from aidcore.backend.gram import Factor
 from aidcore.contracts.linear import LinearModel
 from aidcore.contracts.run import Run
 from aidcore.data.band import Band
@@ -23,7 +23,7 @@ _SINGULAR = 1e-12  # of the diagonal, added so that a repeated column still has 
 _PRIOR = 0.2  # of a typical Hessian, lest a direction that a sample lacks take all the leverage
 _JUDGED = 2000  # rows of the pilot that show whether leverage is even
 _UNSEEN = 0.5  # of its due: a direction with less in the pilot is rare, though no row there shows it
-_EVEN = 2, 30  # a·m + b, which the squared length of a whitened Gaussian row hardly ever passes
+_EVEN = 5, 60  # a·m + b: with no whitened row of a larger squared length, leverage costs more than it saves
 _SEEN_WEIGHT = 0.7  # of the mean weight: if the pilot's is less, heavy rows hide elsewhere
 _SKEWED = 4  # a mean square of weights whose mean is 1: a plain sample is worth that many times fewer rows
 _NEGLIGIBLE = 1e-3  # of the tolerance: the share of all influence that rows too light to matter have
@@ -92,11 +92,18 @@ class Survey:
 
     def sizes(self, x: HostArray) -> HostArray:
         """The pilot's absolute scores, sorted."""
-        return np.sort(np.abs(self._targets - self.pilot.features @ x) / self._leverages)
+        sizes = np.abs(self._targets - self.pilot.features @ x)
+        if self.projections is not None:
+            sizes /= self._leverages
+        sizes.sort()
+        return np.asarray(sizes)
 
     def moved(self, step: HostArray) -> float:
         """Nearly the largest change that a step makes to a score."""
-        return float((np.abs(self._probes.features @ step) / self._probe_leverages).max())
+        moves = np.abs(self._probes.features @ step)
+        if self.projections is not None:
+            moves /= self._probe_leverages
+        return float(moves[moves.argmax()])
 
     def first_point(self, start: HostArray | None) -> HostArray:
         """The start, made feasible; or reweighted least squares on the pilot, from its median."""
@@ -163,12 +170,15 @@ class Survey:
     def _whitening(self, metric: HostArray) -> HostArray | None:
         """Takes a row to a vector whose squared length is its leverage in `metric`, `width` on average."""
         free = self.model.free
-        if not np.isfinite(metric).all():
+        is_whole = len(free) == len(metric)
+        factor = Factor(metric if is_whole else metric[np.ix_(free, free)], _SINGULAR)
+        if not factor.least_pivot:
             return None
-        metric = metric[free][:, free]
-        whitening = np.zeros((len(self.gram), len(free)))
-        whitening[free] = Gram(metric + np.diag(_SINGULAR * metric.diagonal())).whitening()
-        mean = np.vdot(whitening, self.gram @ whitening) / self.width
+        whitening = factor.whitening
+        if not is_whole:
+            whitening = np.zeros((len(metric), len(free)))
+            whitening[free] = factor.whitening
+        mean = np.vdot(whitening, self.gram.dot(whitening)) / self.width
         return whitening / math.sqrt(mean) if 0 < mean < np.inf else None
 
     def _is_even(self, whitening: HostArray) -> bool:
@@ -198,5 +208,6 @@ class Survey:
             shrunk = float(np.median(self._leverages))
             self.projections = self.projections / math.sqrt(shrunk)
             self._leverages = self._unplaced.leverages(self.pilot)
-        self._probe_leverages = self._unplaced.leverages(self._probes)
+        is_pilot = self._probes is self.pilot
+        self._probe_leverages = self._leverages if is_pilot else self._unplaced.leverages(self._probes)
         return shrunk

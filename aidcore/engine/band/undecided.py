@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from aidcore.backend.arrays import Array, HostArray
+from aidcore.backend.arrays import HostArray
 from aidcore.contracts.model import Loss
 from aidcore.data.band import Band
-from aidcore.data.block import Block
-from aidcore.data.rows import Rows
+from aidcore.data.rows import Division, Rows
 from aidcore.engine.band.bins import SAME_SCORE, distinct_scores
 from aidcore.engine.band.survey import Survey
 
@@ -34,6 +34,7 @@ class Undecided:
     band: Band | None = None
     """What chose these rows from those of `wider`."""
     wider: Undecided | None = None
+    division: Division | None = None
 
     def reach(self, count: float) -> float:
         """The absolute score below which about `count` rows lie."""
@@ -51,18 +52,29 @@ class Undecided:
         if self.rows.count < _WORTH_NARROWING or self.within(reach) > _MOST_KEPT * self.rows.count:
             return self
         band = survey.band(x, reach, hat)
-        kept, sums = self.rows.select(partial(_narrow, band))
-        if kept.count < 2 * survey.width:
+        division = self.rows._divide(band)
+        if (kept := division.near).count < 2 * survey.width:
             return self
         sizes = self.sizes[: max(1, len(self._below(reach)))]
-        settled = self.settled + gradient_of(sums, survey.model.loss)
-        return Undecided(survey, survey.at_hand(kept), kept.count, sizes, settled, band, self)
+        settled = self.settled + gradient_of(division.sums, survey.model.loss)
+        return Undecided(survey, survey.at_hand(kept), kept.count, sizes, settled, band, self, division)
 
     def covering(self, x: HostArray, reach: float) -> Undecided:
-        """The narrowest of these and the wider sets that holds the rows within `reach` of x."""
-        if self.band and self.wider and self.survey.moved(x - self.band.point) + reach > self.band.reach:
-            return self.wider.covering(x, reach)
-        return self
+        """The narrowest of these and the wider sets whose other rows likely keep their sides, for a point
+        within `reach` of x."""
+        if not (self.band and self.wider):
+            return self
+        if (wider := self.wider.covering(x, reach)) is not self.wider:
+            return wider
+        # The largest of k Gaussian moves grows as √log k, and the probes are fewer than the rows.
+        growth = math.sqrt(math.log(self.count) / math.log(self.survey.pilot.count))
+        furthest = growth * self.survey.moved(x - self.band.point)
+        return self if math.hypot(furthest, reach) < self.band.reach else wider
+
+    @property
+    def divisions(self) -> tuple[Division, ...]:
+        """Those that lead from all rows to these."""
+        return (*self.wider.divisions, self.division) if self.wider and self.division else ()
 
     def repeats(self, x: HostArray, reach: float, most: int) -> HostArray | None:
         """All the different scores within `reach` of x, if repeated rows make them no more than `most`."""
@@ -89,8 +101,3 @@ def gradient_of(sums: HostArray, loss: Loss) -> HostArray:
     """The gradient of the loss of the rows outside a band, from the sums of `Band.split`."""
     below, above = sums[:, 3:]
     return np.asarray(loss.below * below - loss.above * above)
-
-
-def _narrow(band: Band, block: Block) -> tuple[Block, Array]:
-    _, near, sums = band.split(block)
-    return block.take(near), sums

@@ -9,14 +9,14 @@ Gram matrix with the new columns in double-double. A sweep gains eight digits or
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from aidcore.backend.arrays import Array, HostArray
+from aidcore.backend.arrays import HostArray
 from aidcore.backend.compensated import add, multiply, tidy
-from aidcore.backend.gram import Gram, triangular_inverse
+from aidcore.backend.gram import Factor, Gram
 from aidcore.data.accurate import (
     WRITTEN,
     DataRounding,
@@ -26,7 +26,7 @@ from aidcore.data.accurate import (
     typical_sizes,
 )
 from aidcore.data.block import Block
-from aidcore.data.rows import Rows
+from aidcore.data.rows import Rows, block_gram
 
 _WEAK = 1e4  # the cancellation at which a Gram matrix has lost half of its digits
 _CLEAN = 0.5  # the pivot that a changed column must reach, so that what is left of it can be judged
@@ -52,7 +52,7 @@ class Basis:
     def identity(cls, width: int) -> Basis:
         return cls(np.eye(width), np.zeros((width, width)), np.eye(width))
 
-    @property
+    @cached_property
     def differs(self) -> HostArray:
         """A mask of the entries in which T is not the identity."""
         return np.asarray(self.high != np.eye(len(self.high)))
@@ -90,13 +90,9 @@ class Roles:
 
 
 def is_well_conditioned(gram: HostArray, columns: HostArray) -> bool:
-    part = (
-        gram if len(columns) == len(gram) and (np.diff(columns) > 0).all() else gram[np.ix_(columns, columns)]
-    )
-    try:
-        return bool((_cancellations(Gram(part).scaled) < _WEAK).all())
-    except np.linalg.LinAlgError:
-        return False
+    is_whole = columns.tolist() == list(range(len(gram)))
+    factor = Factor(gram if is_whole else gram[np.ix_(columns, columns)])
+    return bool(factor.least_pivot and factor.cancellations().max(initial=0.0) < _WEAK)
 
 
 def find_redundant(rows: Rows, roles: Roles) -> tuple[HostArray, Basis]:
@@ -109,7 +105,7 @@ def find_redundant(rows: Rows, roles: Roles) -> tuple[HostArray, Basis]:
     exact = np.isfinite(exact_steps(sample))
     numbers = typical_sizes(rows.pilot.features.numbers)
     even = rows.view(partial(_evenly_weighted, np.where(numbers > 0, _FAR * numbers, np.inf)))
-    plain, basis = even.reduce(_gram), Basis.identity(len(exact))
+    plain, basis = even.reduce(block_gram), Basis.identity(len(exact))
     typical = np.where(sample.any(axis=0), typical_sizes(sample), np.sqrt(plain.diagonal()))
     roles, gram = replace(roles, held=np.zeros_like(roles.held)), plain
     redundant = np.zeros(len(typical), dtype=bool)
@@ -151,7 +147,7 @@ def with_ridge(gram: HostArray, basis: Basis, ridge: HostArray) -> HostArray:
 
 
 def exact_gram(rows: Rows) -> HostArray:
-    return np.asarray(rows.gram if rows.pilot.count == rows.count else rows.reduce(_gram))
+    return np.asarray(rows.gram if rows.pilot.count == rows.count else rows.reduce(block_gram))
 
 
 def gram_in(rows: Rows, plain: HostArray, basis: Basis) -> HostArray:
@@ -192,19 +188,11 @@ def _sweep(basis: Basis, matrix: HostArray, roles: Roles) -> Basis | None:
     )
 
 
-def _cancellations(scaled: HostArray) -> HostArray:
-    """For each column, the size of the terms that cancel in its residual, over the size of that residual."""
-    inverse = triangular_inverse(np.linalg.cholesky(scaled).T)
-    return np.asarray(np.sqrt(np.einsum("ij,ij->j", inverse, inverse)))
-
-
 def _ridged_cancellations(scaled: HostArray) -> HostArray:
-    for ridge in _RIDGES[:-1]:
-        try:
-            return _cancellations(scaled + ridge * np.eye(len(scaled)))
-        except np.linalg.LinAlgError:
-            continue
-    return _cancellations(scaled + _RIDGES[-1] * np.eye(len(scaled)))
+    for ridge in _RIDGES:
+        if (factor := Factor(scaled, ridge)).least_pivot:
+            return factor.cancellations()
+    raise np.linalg.LinAlgError("the Gram matrix has no Cholesky factor, even with a ridge")
 
 
 def _gram_in(
@@ -244,7 +232,3 @@ def _evenly_weighted(far: HostArray, block: Block) -> Block:
     xp = block.xp
     excess = xp.max(xp.abs(block.features.numbers) / block.asarray(far), axis=1)
     return replace(block, weights=xp.clip(excess, min=1.0) ** -2)
-
-
-def _gram(block: Block) -> Array:
-    return block.features.gram(block.weights)

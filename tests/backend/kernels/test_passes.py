@@ -134,7 +134,7 @@ BAND = design_of(), np.ones((3, 1)), None, np.ones(6), None, 1.0, 1.0, np.inf, 0
         ("scatter", (design_of(), np.array([0, 1, 2]), None, np.zeros((2, 6))), "out of range"),
         ("scatter", (design_of(), None, None, np.zeros((2, 6))), "out of range"),
         ("split", (BAND, np.empty(3, "i4"), np.empty(2, "i8"), np.empty((2, 9))), "positions has the wrong"),
-        ("smooth", (BAND, np.ones(6), (*[1.0] * 9, 0, 0), *[np.empty(3)] * 4), "stride is out of range"),
+        ("smooth", (BAND, np.ones(6), (*[1.0] * 9, 0, 0), *[np.empty(3)] * 5), "stride is out of range"),
         ("measure", measuring(labels=(0, 1, 2)), "out of range"),
         ("measure", measuring(labels=(0, 1, -2)), "out of range"),
         ("take", (np.ones((3, 4)), np.array([3]), np.empty((1, 4))), "out of range"),
@@ -145,6 +145,14 @@ BAND = design_of(), np.ones((3, 1)), None, np.ones(6), None, 1.0, 1.0, np.inf, 0
 def test_kernels_refuse_what_does_not_fit(name, arguments, message):
     with pytest.raises((ValueError, IndexError), match=message):
         getattr(compiled_kernels(PASSES), name)(*arguments)
+
+
+@needs_kernels
+def test_the_factor_kernel_refuses_what_does_not_fit():
+    whiten = compiled_kernels("aidcore.backend.kernels._factor").whiten
+    for matrix, out in [((3, 3), (2, 2)), ((3, 2), (3, 2)), ((3, 2), (3, 3))]:
+        with pytest.raises(ValueError, match="wrong shape"):
+            whiten(np.ones(matrix), 0.0, np.empty(out))
 
 
 def test_the_number_of_threads_changes_no_digit():

@@ -6,7 +6,9 @@ import pytest
 from scipy.optimize import linprog
 
 import aidcore
+from aidcore.contracts.partition import Shortcut
 from aidcore.data.memory import MemoryRows
+from aidcore.plugin import Clustering, Partition, find_band
 from tests.plugins.regression.reference import loss
 
 COUNT = 60_000
@@ -46,11 +48,14 @@ def is_optimal(features, target, x, quantile):
 @pytest.fixture
 def reads(monkeypatch):
     """How many rows each pass and each sample has read."""
-    counts, scan, take = [], MemoryRows._scan, MemoryRows.take
+    counts, scan, divide, take = [], MemoryRows._scan, MemoryRows._divide, MemoryRows.take
     monkeypatch.setattr(
         MemoryRows,
         "_scan",
         lambda rows, *rest, **more: counts.append(rows.count) or scan(rows, *rest, **more),
+    )
+    monkeypatch.setattr(
+        MemoryRows, "_divide", lambda rows, band: counts.append(rows.count) or divide(rows, band)
     )
     monkeypatch.setattr(MemoryRows, "take", lambda rows, at: counts.append(len(at)) or take(rows, at))
     return counts
@@ -71,9 +76,9 @@ def gaussian(count, width):
     return features, features @ rng.normal(size=width) + rng.standard_t(3, count)
 
 
-def test_a_tall_table_takes_three_passes_and_a_little(reads):
+def test_a_tall_table_takes_two_passes_and_a_little(reads):
     assert aidcore.fit("regression", *gaussian(400_000, 10)).status == "optimal"
-    assert reads.count(400_000) == 3 and sum(reads) < 3.7 * 400_000
+    assert reads.count(400_000) == 2 and sum(reads) < 2.8 * 400_000
 
 
 def test_a_wide_table_is_still_aggregated():
@@ -149,3 +154,41 @@ def test_isolate_makes_progress_when_every_dissenter_crosses_at_once():
     fit = aidcore.fit("regression", features[:3000, :2], np.round(target[:3000] / 40), **options).fits[0]
     assert fit.status == "optimal"
     assert is_optimal(features[:3000, :2], np.round(target[:3000] / 40), fit.coefficients, 0.5)
+
+
+@pytest.mark.parametrize("kind", ["plain", "rare", "rounded"])
+def test_rows_that_were_set_aside_are_summed_under_the_labels_that_they_keep(kind):
+    features, target = table(kind)
+    if kind == "rounded":  # repeated rows share bins
+        features, target = features[:, :2].round(), (target - features[:, 2:] @ [3, 40, -50, 60]).round(1)
+    weights, seen = np.random.default_rng(1).uniform(0.5, 2, COUNT), []
+
+    class Watched(Clustering):
+        kind = "watched"
+
+        def cluster(self, run, model, start):
+            labelling = find_band(run, model, start)
+            partition = Partition.of(run.rows, labelling)
+            seen.extend([labelling, partition, run.rows.reduce(lambda _, own: [own], partition.labels)])
+            return labelling
+
+    aidcore.fit("regression", features, target, weights=weights, clustering=Watched)
+    labelling, partition, labels = seen[0], seen[1], np.concatenate(seen[2])
+    assert isinstance(labelling.label, Shortcut) and (labelling.count > 2) == (kind == "rounded")
+    rows = weights[:, None] * np.column_stack([np.ones(COUNT), features, target])
+    sums = [rows[labels == label].sum(axis=0) for label in np.unique(labels[labels >= 0])]
+    found = np.hstack([partition.aggregate.features, partition.aggregate.targets])
+    np.testing.assert_allclose(found, np.vstack([sums, rows[labels < 0]]), rtol=1e-10, atol=1e-9)
+    assert partition.sizes.tolist() == np.bincount(labels[labels >= 0], minlength=labelling.count).tolist()
+
+
+@pytest.mark.parametrize("kernels", ["", "reference"])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("kind", ["plain", "rare"])
+def test_a_value_that_no_sample_holds_is_still_refused(kind, value, kernels, monkeypatch):
+    monkeypatch.setenv("AID_KERNELS", kernels)
+    for row in (0, 31_234, COUNT - 1):
+        features, target = table(kind)
+        features[row, 4] = value
+        with pytest.raises(aidcore.DataError, match=f"'x5' of the features .* in row {row} "):
+            aidcore.fit("regression", features, target)
