@@ -76,16 +76,27 @@ class Audit:
             everything = self._reach(np.ones(len(model.names), dtype=bool).tobytes())
             self._strong = everything * np.linalg.norm(factor, axis=0) < _WEAK
 
-    def bounds(self, duals: HostArray, supports: HostArray, target: int = 0) -> HostArray:
+    def bounds(
+        self,
+        duals: HostArray,
+        supports: HostArray,
+        target: int = 0,
+        others: tuple[HostArray, HostArray] | None = None,
+    ) -> HostArray:
         """A lower bound on one target's objective, for each row of `duals` and of the masks `supports`.
 
         A dual point has an entry for each row of `matrix`. Its bound is poor, but still holds, if it does not
         balance on its support, or if that support's columns are nearly dependent.
+
+        `others` extends the dual points to rows that the aggregate leaves out, with entries between the
+        loss's slopes. It holds each point's Σ d·(features, targets) over those rows, and its terms' sizes.
         """
         d, width = np.clip(duals, self.low, self.high), self.matrix.shape[1]
         reach = np.array([self._reach(wider.tobytes()) for wider in supports | self._strong])
         with np.errstate(all="ignore"):  # what overflows proves nothing
             sums, rounding = d @ self._joined, np.abs(d) @ self._rounding
+            if others is not None:
+                sums, rounding = sums + others[0], rounding + SUM_ROUNDING * others[1]
             imbalance = (np.abs(sums) + rounding)[:, :width]
             eta = np.where(supports & (imbalance != 0), imbalance * reach, 0.0).sum(axis=1)
             bounds = ((sums - rounding)[:, width + target] - eta * self._at_zero[target]) / (1 + eta)

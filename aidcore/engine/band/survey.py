@@ -32,6 +32,7 @@ _LEAST_SAMPLE, _PER_COLUMN, _PER_COLUMN_IN_TAIL = 1000, 10, 3  # rows
 _SAMPLE_SCALE, _LEAST_GROWTH = 1.5, 4
 _AT_HAND = 0.01  # of all rows: a sample or a band that may come to the host
 _REWEIGHTINGS = (0.9, 0.7)  # the shares of the pilot that count by least squares in each of the first steps
+_FAR_BETTER = 0.7  # of a start's loss on the pilot; fitting ten rows to a column gains a tenth by chance
 _RIDGE = 1e-9  # of the Gram matrix, for directions that the pilot lacks
 
 
@@ -92,7 +93,7 @@ class Survey:
 
     def sizes(self, x: HostArray) -> HostArray:
         """The pilot's absolute scores, sorted."""
-        sizes = np.abs(self._targets - self.pilot.features @ x)
+        sizes = np.abs(self._residuals(x))
         if self.projections is not None:
             sizes /= self._leverages
         sizes.sort()
@@ -106,19 +107,30 @@ class Survey:
         return float(moves[moves.argmax()])
 
     def first_point(self, start: HostArray | None) -> HostArray:
-        """The start, made feasible; or reweighted least squares on the pilot, from its median."""
-        pilot, free, x = self.pilot, self.model.free, np.zeros(len(self.gram))
+        """Reweighted least squares on the pilot, from the start or the median; or a good start itself."""
+        free, x = self.model.free, np.zeros(len(self.gram))
         if start is not None:
             x[free] = start[free, 0]
-            if not self.stepper.restricted:
-                return self._levelled(x)
         elif self.model.intercept:
             x[0] = self._middle
+        if self.stepper.restricted:
+            return self._reweighted(x, _REWEIGHTINGS)
+        if start is None:
+            return self._levelled(self._reweighted(x, _REWEIGHTINGS))
+        # Where a start's error dwarfs the noise, the loss is a cone, around which Newton's steps circle.
+        points = self._levelled(x), self._levelled(self._reweighted(x, _REWEIGHTINGS[:1]))
+        given, refitted = (self.pilot.weigh(self.model.loss(self._residuals(x))).sum() for x in points)
+        return points[int(refitted < _FAR_BETTER * given)]
+
+    def _residuals(self, x: HostArray) -> HostArray:
+        return np.asarray(self._targets - self.pilot.features @ x)
+
+    def _reweighted(self, x: HostArray, shares: tuple[float, ...]) -> HostArray:
+        pilot = self.pilot
         weights = pilot.weigh(np.ones(pilot.count))
         weights *= self.kink / 2 * self.weight / weights.sum()
-        for share in _REWEIGHTINGS:
-            residuals = self._targets - pilot.features @ x
-            sizes = np.abs(residuals)
+        for share in shares:
+            sizes = np.abs(residuals := self._residuals(x))
             floor = np.sort(sizes)[int(share * pilot.count)] or sizes.mean()
             if floor == 0:
                 break
@@ -126,14 +138,14 @@ class Survey:
             hessian = pilot.features.gram(curvatures) + self.gram * (_RIDGE * self.weight / floor)
             step = self.stepper.step(x, -pilot.features.weighted_sum(curvatures * residuals), hessian)
             x = x if step is None else x + step
-        return x if self.stepper.restricted else self._levelled(x)
+        return x
 
     def _levelled(self, x: HostArray) -> HostArray:
         """x, with its fit raised or lowered until the quantile's share of the pilot lies below it."""
         pilot, loss = self.pilot, self.model.loss
         if loss.above == loss.below:
             return x
-        residuals = np.sort(self._targets - pilot.features @ x)
+        residuals = np.sort(self._residuals(x))
         shifts = np.full(pilot.count, residuals[int(loss.above / self.kink * (pilot.count - 1))])
         step = self.stepper.step(x, -pilot.features.weighted_sum(shifts), pilot.features.gram())
         return x if step is None else x + step

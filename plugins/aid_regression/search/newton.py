@@ -22,6 +22,7 @@ import numpy as np
 
 from aidcore.plugin import HostArray, compiled_kernels
 
+_UNSMOOTHED = 1e6  # times the stiffest row: a cut stays outside every window
 _KERNELS = "aid_regression.search._newton"
 
 
@@ -83,6 +84,27 @@ def judge(
                 terms, support, points[node, support], cutoffs[node], accuracies[node]
             )
     return Verdicts(points, duals, *reports.T)
+
+
+def judge_with_cuts(terms: Terms, cuts: HostArray, *nodes: HostArray) -> tuple[Verdicts, HostArray]:
+    """`judge`, where each node adds the loss max(r, 0) of a row of its own, and those rows' duals.
+
+    A row of `cuts` holds the features and the target. The other `nodes` are `judge`'s arguments.
+    """
+    own = terms._replace(
+        columns=np.pad(terms.columns, ((0, 0), (0, 1))),
+        targets=np.append(terms.targets, 0.0),
+        low=np.append(terms.low, 0.0),
+        high=np.append(terms.high, 1.0),
+        stiffness=np.append(terms.stiffness, _UNSMOOTHED * terms.stiffness.max()),
+    )
+    parts = []
+    for at, cut in enumerate(cuts):
+        own.columns[:, -1], own.targets[-1] = cut[:-1], cut[-1]
+        parts.append(judge(own, *(values[at : at + 1] for values in nodes)))
+    found = Verdicts(*map(np.concatenate, zip(*parts, strict=True)))
+    shares = np.where(found.dual_values > 0, np.clip(found.duals[:, -1], 0.0, 1.0), 0.0)
+    return found._replace(duals=found.duals[:, :-1]), shares
 
 
 def invert(gram: HostArray, supports: HostArray) -> HostArray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 from functools import lru_cache
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aid_regression.search.newton import TUNING, Terms, judge
+from aid_regression.search.newton import TUNING, Terms, judge, judge_with_cuts
 from aidcore.plugin import Aggregate, Audit, Coordinates, Gram, HostArray, LinearModel, Rows, spread
 
 _WINDOW = 0.6  # of the mean residual: the first window holds about two rows in three
@@ -30,6 +31,15 @@ class Screened(NamedTuple):
     bounds: HostArray
     doubtful: HostArray
     """Whether the steps or the audit failed, so that only solving the node can tell."""
+
+
+class Cuts(NamedTuple):
+    """For each node, a linear function that is nowhere above the loss of the rows that a screen lacks."""
+
+    sums: HostArray
+    """Nodes × targets × (Σ w·d·a, Σ w·d·b)."""
+    sizes: HostArray
+    """The size of those sums' terms, for the features and then for each target."""
 
 
 class Screen:
@@ -53,8 +63,18 @@ class Screen:
         ]
         self.at_once = int(np.clip(_WORK // (columns.size * len(columns)), 1, _MOST_NODES))
 
+    def unaudited(self) -> Screen:
+        screen = copy.copy(self)
+        screen.redundancy = None
+        return screen
+
     def judge(
-        self, supports: HostArray, starts: HostArray, cutoff: float, accuracy: float | HostArray
+        self,
+        supports: HostArray,
+        starts: HostArray,
+        cutoff: float,
+        accuracy: float | HostArray,
+        cuts: Cuts | None = None,
     ) -> Screened:
         """A node below `cutoff` gets a bound within its `accuracy` of its value, if steps can give it."""
         accuracies = np.full(len(supports), accuracy)
@@ -62,7 +82,8 @@ class Screen:
         def part(index: int) -> Screened:
             nodes = slice(index * self.at_once, (index + 1) * self.at_once)
             with np.errstate(all="ignore"):  # what overflows is doubtful
-                return self._judge(supports[nodes], starts[nodes], cutoff, accuracies[nodes])
+                own = cuts and cuts._replace(sums=cuts.sums[nodes])
+                return self._judge(supports[nodes], starts[nodes], cutoff, accuracies[nodes], own)
 
         parts = spread(part, math.ceil(len(supports) / self.at_once))
         return Screened(*map(np.concatenate, zip(*parts, strict=True)))
@@ -72,20 +93,30 @@ class Screen:
         values = self.judge(supports, starts, math.inf, math.inf).values
         return self.judge(supports, starts, 2 * values.max(), share * values)
 
-    def _judge(self, supports: HostArray, starts: HostArray, cutoff: float, accuracy: HostArray) -> Screened:
+    def _judge(
+        self, supports: HostArray, starts: HostArray, cutoff: float, accuracy: HostArray, cuts: Cuts | None
+    ) -> Screened:
         points, stalled = np.empty_like(starts), np.zeros(len(starts), dtype=bool)
         values, claims, bounds = np.zeros((3, len(starts)))
         for target, terms in enumerate(self.terms):
             last = target == len(self.terms) - 1
             cutoffs = cutoff - claims if last else np.full(len(starts), math.inf)
             accuracies = accuracy if last else np.minimum(accuracy, _SHARE * cutoff)
-            found = judge(terms, supports, starts[:, :, target], cutoffs, accuracies)
+            nodes, others = (supports, starts[:, :, target], cutoffs, accuracies), None
+            if cuts is None:
+                found = judge(terms, *nodes)
+            else:
+                found, shares = judge_with_cuts(terms, cuts.sums[:, target], *nodes)
+                sums = shares[:, None] * cuts.sums[:, target]
+                others = np.hstack([sums[:, :-1], np.tile(sums[:, -1:], len(self.terms))]), cuts.sizes
             points[:, :, target] = found.points
             values, claims = values + found.primal_values, claims + found.dual_values
             stalled |= found.steps == TUNING.most_steps
             if self.redundancy is not None:
                 spanning = self.redundancy.spanning(supports & (found.dual_values > 0)[:, None])
-                bounds += self.audit.bounds(found.duals * (found.dual_values > 0)[:, None], spanning, target)
+                bounds += self.audit.bounds(
+                    found.duals * (found.dual_values > 0)[:, None], spanning, target, others
+                )
         if self.redundancy is None:
             bounds = claims
         broken = ~np.isfinite(values + points.sum(axis=(1, 2)))

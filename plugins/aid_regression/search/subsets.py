@@ -9,7 +9,6 @@ and the loop solves the rest.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,14 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aid_regression.search.groundwork import Groundwork, Known
-from aid_regression.search.screen import Screen
+from aid_regression.search.tall import TallScreen
 from aid_regression.search.tree import Search, bound_of
 from aidcore.plugin import Gram, HostArray, LinearModel, Outcome, Run, measure
 
 _CALLS = 16  # of the screen in each step of the search, for the threads to share
 _ACCURACY = 0.5  # of the search's gap: how near a node that branches brings its bound to its value
 _LEAF_ACCURACY = 1e-3  # of the objective: enough to tell which of a step's subsets to solve first
-_WORTH_SUMMING = 3  # nodes, whose solving costs as much as an aggregate of their own
 _GAIN = 0.15  # the weight of a feature's gain beside its loss: it gave the smallest trees on real tables
 _DIGITS = 1e-7  # of the objective: if far targets leave less than this to fit, plain sums cannot decide
 _WINSORISED = (0.02, 0.98)  # the quantiles at which the first fit clips its targets, against outliers
@@ -74,7 +72,7 @@ class _SubsetSearch(Search[_Node]):
         allowed, known = np.array([node.allowed for _, node in nodes]), self.shared.known
         facts = [known.get(node.allowed.tobytes()) or Known(0.0, math.inf, node.start) for _, node in nodes]
         leaves = allowed.sum(axis=1) <= self.size
-        unclear = self.screen(allowed, facts, leaves).tolist()
+        unclear = self.screen(allowed, facts, leaves, np.array([bound for bound, _ in nodes])).tolist()
         parents, best, cutoff = [], self.ledger.best, self.cutoff
         for index in sorted(range(len(nodes)), key=lambda index: facts[index].value):
             (bound, node), fact = nodes[index], facts[index]
@@ -92,7 +90,9 @@ class _SubsetSearch(Search[_Node]):
         if parents:
             self.run.clock.within_limit(partial(self.branch, parents))
 
-    def screen(self, allowed: HostArray, facts: list[Known], leaves: HostArray) -> HostArray:
+    def screen(
+        self, allowed: HostArray, facts: list[Known], leaves: HostArray, bounds: HostArray
+    ) -> HostArray:
         """Bring `facts` up to date, and return a mask of the nodes to solve unless they are pruned.
 
         The root is always solved, which gives a first bound. So is a node with integers, whose own bound may
@@ -102,37 +102,25 @@ class _SubsetSearch(Search[_Node]):
             return np.ones(len(facts), dtype=bool)
         cutoff, unclear = float(self.cutoff), leaves | (self.model.integer is not None)
         accuracies = np.where(leaves, _LEAF_ACCURACY * cutoff, _ACCURACY * (cutoff - self.ledger.bound))
-
-        def judge(chosen: list[int], screen_for: Callable[[HostArray, HostArray], Screen]) -> None:
-            starts = np.array([facts[index].point for index in chosen])
-            supports = self.shared.projection.supports(allowed[chosen])
-            screen = screen_for(supports, starts)
-            found = screen.judge(supports, starts, cutoff, accuracies[chosen])
-            results = zip(chosen, found.bounds.tolist(), found.values.tolist(), found.points, strict=True)
-            for index, bound, value, point in results:
-                fact = facts[index]  # its first point stays, so that every size branches alike
-                facts[index] = Known(
-                    max(bound, fact.bound), value, point if fact.value == math.inf else fact.point
-                )
-            unclear[chosen] |= found.doubtful
-            self.clusters, self.at_once = screen.clusters, _CALLS * screen.at_once
-
-        def still_open() -> list[int]:
-            return [index for index, fact in enumerate(facts) if fact.bound < cutoff and not fact.outcome]
-
-        def to_solve() -> list[int]:
-            return [index for index in still_open() if unclear[index]]
-
-        step = self.run.clock.within_limit
-        if chosen := [index for index in still_open() if facts[index].value >= cutoff]:
-            step(partial(judge, chosen, self.shared.screen))
-        # Sums that serve all nodes are too rough for the subsets near the best, so those get their own.
-        if (close := self.shared.close) and (chosen := to_solve()):
-            step(partial(judge, chosen, lambda *_: close))
-        most = len(facts) if self.shared.sums else 0
-        while _WORTH_SUMMING <= len(chosen := to_solve()) <= most:
-            step(partial(judge, chosen, self.shared.closer_screen))
-            most = len(chosen) - _WORTH_SUMMING
+        chosen = [
+            at for at, fact in enumerate(facts) if fact.bound < cutoff <= fact.value and not fact.outcome
+        ]
+        if not chosen:
+            return unclear
+        step, starts = self.run.clock.within_limit, np.array([facts[index].point for index in chosen])
+        screen, supports = step(lambda: self.shared.screen), self.shared.projection.supports(allowed[chosen])
+        judge = (
+            partial(screen.judge, known=bounds[chosen]) if isinstance(screen, TallScreen) else screen.judge
+        )
+        found = step(partial(judge, supports, starts, cutoff, accuracies[chosen]))
+        results = zip(chosen, found.bounds.tolist(), found.values.tolist(), found.points, strict=True)
+        for index, bound, value, point in results:
+            fact = facts[index]  # its first point stays, so that every size branches alike
+            facts[index] = Known(
+                max(bound, fact.bound), value, point if fact.value == math.inf else fact.point
+            )
+        unclear[chosen] |= found.doubtful
+        self.clusters, self.at_once = screen.clusters, _CALLS * screen.at_once
         return unclear
 
     def can_screen(self) -> bool:

@@ -192,3 +192,17 @@ def test_a_value_that_no_sample_holds_is_still_refused(kind, value, kernels, mon
         features[row, 4] = value
         with pytest.raises(aidcore.DataError, match=f"'x5' of the features .* in row {row} "):
             aidcore.fit("regression", features, target)
+
+
+def test_a_start_whose_error_dwarfs_the_noise_costs_no_rounds():
+    features, target = gaussian(6000, 8)
+    target += 1000 * features[:, 0]
+
+    class Misled(Clustering):
+        kind = "misled"
+
+        def cluster(self, run, model, start):
+            return find_band(run, model, 900 * np.eye(9)[:, [1]])
+
+    (fit,) = aidcore.fit("regression", features, target, clustering=Misled).fits
+    assert (fit.status, fit.iterations) == ("optimal", 1) and fit.clusters < 500

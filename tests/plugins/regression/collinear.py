@@ -1,10 +1,12 @@
 """Random subset and integer problems with nearly collinear columns, each checked by enumeration."""
 
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 
 import aidcore
+from aid_regression.search import groundwork
 from tests.plugins.regression import reference
 
 TOLERANCE = 1e-7
@@ -62,7 +64,9 @@ def check_collinear(seed):
 
     options |= {"quantile": quantile, "weights": weights, "l1_penalty": penalty}
     problem, options = ("regression", options) if size is None else ("subset", options | {"size": size})
-    fit = aidcore.fit(problem, features, target, **options).fits[0]
+    as_tall = {"_SAMPLE": count // 3, "_PER_COLUMN": 0} if seed % 3 == 0 else {}
+    with patch.dict(vars(groundwork), as_tall):
+        fit = aidcore.fit(problem, features, target, **options).fits[0]
     x, optimum, found = fit.coefficients, min(optima), []
     reached = reference.loss(design, target, x, quantile, weights) + penalty * np.abs(x[1:]).sum()
     if max(fit.bound, reached if fit.status == "optimal" else 0) > optimum * (1 + 3 * TOLERANCE):

@@ -1,14 +1,13 @@
 """The parts of the subset search that decide nodes without solving them."""
 
 import itertools
-import math
 
 import numpy as np
 import polars as pl
 import pytest
 
 import aidcore
-from aid_regression.search import groundwork, newton, subsets
+from aid_regression.search import newton, subsets
 from aid_regression.search.screen import Screen
 from aidcore.cli.progress import _activity
 from aidcore.plugin import Aggregate, Audit, LinearModel, Loss, compiled_kernels
@@ -115,17 +114,6 @@ def test_few_nodes_are_solved_and_solving_all_gives_the_same(kind, monkeypatch):
     monkeypatch.setattr(subsets._SubsetSearch, "can_screen", lambda _: False)
     solved = aidcore.fit("subset", features, target, size=5, **options.get(kind, {}))
     assert screened.objective == pytest.approx(solved.objective, rel=1e-9)
-
-
-def test_a_tall_table_is_searched_on_sums(monkeypatch):
-    features, target = correlated(12_000, 9)
-    options = {"size": 3, "quantile": 0.7, "weights": np.linspace(1, 2, 12_000)}
-    summed = aidcore.fit("subset", features, target, **options)
-    assert summed.status == "optimal" and max(entry.clusters for entry in summed.fits[0].trace) < 4100
-    monkeypatch.setattr(groundwork, "_FEW_ROWS", math.inf)
-    assert summed.objective == pytest.approx(
-        aidcore.fit("subset", features, target, **options).objective, rel=1e-9
-    )
 
 
 def test_sizes_share_their_nodes_in_any_order(monkeypatch):
