@@ -26,7 +26,9 @@ from aidcore.data.block import Block
 INSIDE = -1
 """The label of a row in a band."""
 
-_FLOOR = 0.4  # f. A few projections may put a row's leverage near zero by chance, and this bounds the harm
+FLOOR = 0.4
+"""f. A few projections may put a row's leverage near zero by chance, and this bounds the harm."""
+
 _FEW = 4  # projections; so few are quicker one by one than as a matrix
 
 
@@ -46,6 +48,8 @@ class Band:
         From `Band.projections_for`. Without them, every row's leverage is 1.
     heavy, light : float, optional
         A row whose weight times its leverage is above `heavy` is always near, and one below `light` never is.
+    floor : float, optional
+        The least leverage, if the projections were made for another than the usual one.
 
     Examples
     --------
@@ -61,9 +65,10 @@ class Band:
     projections: HostArray | None = None
     heavy: float = math.inf
     light: float = 0.0
+    floor: float = FLOOR
 
     @staticmethod
-    def projections_for(whitening: HostArray, count: int) -> HostArray:
+    def projections_for(whitening: HostArray, count: int, floor: float = FLOOR) -> HostArray:
         """At most `count` vectors whose products with a row give its leverage, exactly if there are enough.
 
         `features @ whitening` must have orthogonal columns, each with a weighted mean square of 1.
@@ -73,7 +78,7 @@ class Band:
             # A rare level is close to one whitened axis, so any mix with signs ±1 keeps its length.
             signs = np.sign(np.sin(np.outer(np.arange(width) ** 2, np.arange(count) + 1) + 1.0))
             whitening = whitening @ signs / math.sqrt(count)
-        return whitening.T * math.sqrt((1 - _FLOOR) / width)
+        return whitening.T * math.sqrt((1 - floor) / width)
 
     def __call__(self, block: Block) -> Array:
         return self.split(block)[0]
@@ -84,9 +89,9 @@ class Band:
         if self.projections is None:
             return xp.ones(block.count, dtype=xp.float64, device=block.device)
         if len(self.projections) <= _FEW:
-            return sum((xp.square(block.features @ vector) for vector in self.projections), _FLOOR)
+            return sum((xp.square(block.features @ vector) for vector in self.projections), self.floor)
         images = block.features @ self.projections.T
-        return _FLOOR + xp.vecdot(images, images)
+        return self.floor + xp.vecdot(images, images)
 
     def scores(self, block: Block) -> Array:
         """Each row's residual over its leverage."""
@@ -108,7 +113,7 @@ class Band:
     def operands(self, block: Block) -> tuple[Any, ...]:
         """This band and `block`, as `borrow_band` in the kernels' `tiles.h` reads them."""
         rows = block.features.operands, block.targets, block.weights
-        floor = 1.0 if self.projections is None else _FLOOR
+        floor = 1.0 if self.projections is None else self.floor
         return (
             *rows,
             as_plain(self.point),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
@@ -127,3 +127,8 @@ class MemoryRows(Rows):
         for check in self._checks:
             check(self.whole)
         self._checks.clear()
+
+
+def is_on_host(rows: Rows) -> TypeGuard[MemoryRows]:
+    """Whether these rows are arrays in the host's memory, so that dividing them keeps every label."""
+    return isinstance(rows, MemoryRows) and rows._on_host

@@ -14,7 +14,7 @@ from aidcore.contracts.partition import Labelling, Shortcut
 from aidcore.contracts.run import Run
 from aidcore.data.band import Band
 from aidcore.data.block import Block
-from aidcore.data.memory import MemoryRows
+from aidcore.data.memory import is_on_host
 from aidcore.data.rows import Rows
 from aidcore.engine.band.bins import Bins, label_by_bin
 from aidcore.engine.band.descent import ALWAYS_ALONE, Descent, Guess
@@ -115,7 +115,6 @@ def _labelling(descent: Descent, size: int, settled: bool) -> Labelling:
     if scores is not None:
         bins = Bins(scores)
         label, count = partial(label_by_bin, band, bins), count + bins.count
-    divisions = undecided.covering(descent.x, reach).divisions
-    if divisions and isinstance(rows, MemoryRows) and divisions[0].labels is not None:
+    if is_on_host(rows) and (divisions := undecided.covering(descent.x, reach).divisions):
         label = Shortcut(label, rows, divisions)
     return Labelling(label, count, point)

@@ -10,7 +10,7 @@ from aidcore.backend.arrays import HostArray
 from aidcore.backend.gram import Factor
 from aidcore.contracts.linear import LinearModel
 from aidcore.contracts.run import Run
-from aidcore.data.band import Band
+from aidcore.data.band import FLOOR, Band
 from aidcore.data.block import Block
 from aidcore.data.rows import Rows
 from aidcore.engine.band.samples import Influences, at_hand, draw
@@ -21,6 +21,7 @@ _NOISE, _TINY = 1e-13, 1e-150  # of a typical target: some hundred roundings; an
 _PROJECTIONS = 2  # each costs a product in every pass
 _SINGULAR = 1e-12  # of the diagonal, added so that a repeated column still has a Cholesky factor
 _PRIOR = 0.2  # of a typical Hessian, lest a direction that a sample lacks take all the leverage
+_CLOSELY = 16, 0.01, 0.1  # projections, prior and floor. With fewer, chance would put rows on so low a floor
 _JUDGED = 2000  # rows of the pilot that show whether leverage is even
 _UNSEEN = 0.5  # of its due: a direction with less in the pilot is rare, though no row there shows it
 _EVEN = 5, 60  # a·m + b: with no whitened row of a larger squared length, leverage costs more than it saves
@@ -48,7 +49,7 @@ class Survey:
         self.pilot, self.weight, self.gram = rows.pilot, rows.weight, rows.gram / rows.weight
         self.count, self.light = rows.count, 0.0
         """How many rows matter, and the influence that they need for that."""
-        whitening = self._whitening(self.gram)
+        whitening, self._floor = self._whitening(self.gram), FLOOR
         self.projections: HostArray | None = None
         """None if all rows have about the same leverage."""
         if whitening is not None and not self._is_even(whitening):
@@ -72,7 +73,7 @@ class Survey:
     def band(self, x: HostArray, reach: float, hat: float = math.inf) -> Band:
         """The rows within `reach` of x, and those that make up more than the share `hat` of their own fit."""
         heavy = self.weight * (hat / self.width + 1 / self.count)
-        return Band(x, reach, self.projections, heavy, self.light)
+        return Band(x, reach, self.projections, heavy, self.light, self._floor)
 
     def leverage(self, count: int) -> Band:
         """A band that only gives leverages, from `count` projections if they are uneven."""
@@ -82,13 +83,17 @@ class Survey:
     def at_hand(self, rows: Rows) -> Rows:
         return at_hand(rows, max(2 * _LEAST_SAMPLE, _AT_HAND * self.run.rows.count), self.pilot)
 
-    def learn(self, hessian: HostArray) -> None:
-        """Take leverage from the loss's Hessian, so that rows have more of it where the noise is larger."""
-        if self.projections is None:
+    def learn(self, hessian: HostArray, closely: bool = False) -> None:
+        """Take leverage from the loss's Hessian, so that rows have more of it where the noise is larger.
+
+        With `closely`, it follows the noise down to where that nearly vanishes, at some cost in every pass.
+        """
+        if self.projections is None and not closely:
             return
+        count, prior, floor = _CLOSELY if closely else (_PROJECTIONS, _PRIOR, FLOOR)
         typical = np.nanmedian((hessian.diagonal() / self.gram.diagonal())[self.model.free])
-        if (whitening := self._whitening(hessian + _PRIOR * typical * self.gram)) is not None:
-            self.projections = Band.projections_for(whitening, _PROJECTIONS)
+        if (whitening := self._whitening(hessian + prior * typical * self.gram)) is not None:
+            self.projections, self._floor = Band.projections_for(whitening, count, floor), floor
             self._find_leverages()
 
     def sizes(self, x: HostArray) -> HostArray:
@@ -202,7 +207,7 @@ class Survey:
     @property
     def _unplaced(self) -> Band:
         """A band that only gives leverages."""
-        return Band(np.empty(0), 0.0, self.projections)
+        return Band(np.empty(0), 0.0, self.projections, floor=self._floor)
 
     def _draw_probes(self) -> Block:
         """Rows that show how far a step goes. Drawn by leverage, they hold the levels that a pilot misses."""

@@ -37,7 +37,7 @@ def approach(
 ) -> Iterator[HostArray]:
     """Ever better points. `solve` takes a stand-in of about `size` rows for each level, and a start."""
     rows, seed = survey.run.rows, survey.run.seed
-    survey.learn(_hessian(survey, point))
+    survey.learn(_hessian(survey, point), closely=True)  # levels cross where the noise is least
     samples, unplaced = [rows], survey.band(point[:, 0], 0.0)
     while (count := survey.count // _GROWTH ** len(samples)) >= _LEAST_SAMPLE * size:
         samples.append(draw(samples[-1], unplaced, survey.weight / count, seed))

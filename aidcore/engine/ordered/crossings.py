@@ -86,7 +86,8 @@ def _search(steps: Pair, exact: bool, overlooked: float, share: float, end: int,
         return None
     xp = block.xp
     depths = accurate_product(block.features, *steps)[0] if exact else block.features @ steps[0]
-    crossed = xp.nonzero(xp.any(depths > 0, axis=1))[0]
+    entries = xp.nonzero(xp.reshape(depths > 0, (-1,)))[0]  # far quicker than `any` along short rows
+    crossed = xp.sort(xp.unique_values(entries // depths.shape[1]))
     if not (count := crossed.shape[0]):
         return None
     depths = xp.take(depths, crossed, axis=0)

@@ -97,7 +97,7 @@ class OrderedLoop(Loop):
             for point in approach(survey, self.centre, size, self._step):
                 self.centre = self.latest = point
             bands = bands_around(survey, self.centre, size)
-        return Partitions([self._packed(Partition.of(run.rows, band)) for band in bands])
+            return Partitions([self._packed(Partition.of(run.rows, band)) for band in bands])
 
     def solve(self, partition: Any) -> Solution:
         self.relaxation = Relaxation([own.aggregate for own in partition.levels], self.models, self.held)

@@ -187,17 +187,17 @@ def _follow(path: Path, request: Request, deadline: float, patient: bool) -> tup
             return None, False  # μ began too small for so distant an optimum
         if path.infeasibility > _FEASIBLE:
             continue
+        objective = 0.5 * float(
+            path.widths[data] @ np.minimum(path.parts[0] + path.parts[1], _FAR * unit)[data]
+        )
+        wanted = request.tolerance * objective * _balance(program) if request.gap is None else request.gap
         if path.mu <= try_vertex_at:
             try_vertex_at = _NEXT_VERTEX * path.mu
             # Residuals that will vanish are now about μ, and the others stay put: `reach` lies between.
             typical = middle((path.parts[0] + path.parts[1])[path.counted])
             reach = max(min(typical, _MOST_REACH * unit), unit * math.sqrt(path.mu / first_mu))
-            if vertex := finish(path, reach):
+            if vertex := finish(path, reach, early=path.gap > wanted):
                 return vertex, _is_exact(program, vertex)
-        objective = 0.5 * float(
-            path.widths[data] @ np.minimum(path.parts[0] + path.parts[1], _FAR * unit)[data]
-        )
-        wanted = request.tolerance * objective * _balance(program) if request.gap is None else request.gap
         # Without a binding ball the end is a vertex, which is worth a few more steps.
         binding = path.cone is not None and path.cone.dual[0] > _BINDING * path.mu
         if path.gap <= (wanted if binding or request.tolerance > _WANTS_VERTEX else _VERTEX_GAP * wanted):

@@ -20,6 +20,7 @@ Factors: TypeAlias = tuple[HostArray, HostArray]
 """LAPACK's LU factors of the rows that fix a vertex."""
 
 _INDEPENDENT = 1e-9  # of a row's length; two solves with such a basis still give 14 digits
+_WIDE, _CROWDED = 100, 3  # columns, and rows to a column, from which choosing a basis costs many steps
 _ON_FIT = 1e-9  # of `reach`: a tie that costs less than the default tolerance
 VERTEX_ROUNDING = 64 * EPSILON  # of a tied row's terms: its own sum's rounding, and what the basis passes on
 _SUM_ROUNDING = 8 * EPSILON  # of a basis row's terms
@@ -28,8 +29,11 @@ _AT_END = 1e-8  # of a width: a dual this near its end may mean a level edge, wh
 _LEVEL = 1e-6  # of one row's slope: an edge that rises less is lost in the tolerance of a sum of many rows
 
 
-def finish(path: Path, reach: float) -> Certificate | None:
-    """Guess that the rows within `reach` of the fit are on it. None unless that proves an optimum."""
+def finish(path: Path, reach: float, early: bool) -> Certificate | None:
+    """Guess that the rows within `reach` of the fit are on it. None unless that proves an optimum.
+
+    While it is `early`, a wide program with very many such rows takes more steps instead.
+    """
     from scipy.linalg import lapack
 
     program = path.program
@@ -37,6 +41,8 @@ def finish(path: Path, reach: float) -> Certificate | None:
     closeness = path.slacks.min(axis=0) / np.minimum(path.widths, path.typical_width)
     closeness = np.minimum(closeness, 1.0) * reach / (path.parts[0] + path.parts[1])
     on_fit = np.flatnonzero(closeness > 1)
+    if early and width >= _WIDE and len(on_fit) > _CROWDED * width:
+        return None
     chosen, rival = on_fit, None
     factors = lapack.dgetrf(program.rows(chosen))[:2] if len(chosen) == width else None
     if factors is None or is_singular(factors):

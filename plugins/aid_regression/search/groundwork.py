@@ -13,9 +13,9 @@ from aid_regression.search.swaps import Swaps
 from aid_regression.search.tall import TallScreen
 from aidcore.plugin import Coordinates, HostArray, Labelling, LinearModel, Outcome, Partition, Run
 
-_SAMPLE, _PER_COLUMN = 4000, 20  # the fewest rows in a tall table's sample
+_SAMPLE, _PER_COLUMN = 3000, 20  # the fewest rows in a tall table's sample
 _SHARE, _LARGEST = 30, 16_000  # one row in so many mostly spares a second pass; more rows cost more than that
-_TALL = 2  # samples; fewer rows are screened as they are
+_TALL = 3  # samples; fewer rows are screened as they are
 _ENTRIES = 2**23  # the most in a screen's matrix, of which it holds four copies: 270 MB
 _REMEMBERED = 200_000  # nodes that later sizes can look up, or about 200 MB
 

@@ -64,7 +64,7 @@ def check_collinear(seed):
 
     options |= {"quantile": quantile, "weights": weights, "l1_penalty": penalty}
     problem, options = ("regression", options) if size is None else ("subset", options | {"size": size})
-    as_tall = {"_SAMPLE": count // 3, "_PER_COLUMN": 0} if seed % 3 == 0 else {}
+    as_tall = {"_SAMPLE": count // 4, "_PER_COLUMN": 0} if seed % 3 == 0 else {}
     with patch.dict(vars(groundwork), as_tall):
         fit = aidcore.fit(problem, features, target, **options).fits[0]
     x, optimum, found = fit.coefficients, min(optima), []

@@ -84,6 +84,17 @@ def test_an_optimum_far_from_the_separate_fits_takes_few_rounds_and_clusters():
     assert fit.iterations <= 4 and fit.clusters < 3000
 
 
+def test_noise_that_vanishes_at_one_end_takes_few_rounds_and_clusters():
+    rng = np.random.default_rng(0)
+    features = rng.random((150_000, 4))
+    target = features.sum(axis=1) + features[:, 0] ** 2 * rng.normal(size=150_000)
+    (fit,) = aidcore.fit(
+        "regression", features, target, quantile=[0.1, 0.3, 0.5, 0.7, 0.9], noncrossing=True
+    ).fits
+    assert fit.status == "optimal" and fit.details["crossed_rows"] > 5000
+    assert fit.iterations <= 3 and fit.clusters < 2500
+
+
 @pytest.mark.parametrize("case", ["timestamp", "powers of the year"])
 def test_columns_that_cancel_in_float64(case):
     rng = np.random.default_rng(1)

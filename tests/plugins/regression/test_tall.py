@@ -53,7 +53,7 @@ def test_the_tree_is_hardly_larger_than_on_the_rows_themselves(monkeypatch):
     features, target = correlated(12_000, 14)
     options = {"size": 5, "quantile": 0.7, "weights": np.linspace(1, 2, 12_000)}
     (summed,) = aidcore.fit("subset", features, target, **options).fits
-    assert summed.status == "optimal" and max(entry.clusters for entry in summed.trace) < 4100
+    assert summed.status == "optimal" and max(entry.clusters for entry in summed.trace) < 3100
     monkeypatch.setattr(groundwork, "_TALL", math.inf)
     (whole,) = aidcore.fit("subset", features, target, **options).fits
     assert summed.objective == pytest.approx(whole.objective, rel=1e-9)
@@ -61,7 +61,7 @@ def test_the_tree_is_hardly_larger_than_on_the_rows_themselves(monkeypatch):
 
 
 def test_threads_and_devices_change_nothing():
-    features, target = correlated(9000, 8)
+    features, target = correlated(10_000, 8)
     one, three = (aidcore.fit("subset", features, target, size=3, run={"threads": n}).fits[0] for n in (1, 3))
     assert one.iterations == three.iterations > 10 and (one.coefficients == three.coefficients).all()
     away = (
