@@ -64,9 +64,9 @@ class Factor:
             self.least_pivot = kernels.whiten(matrix, ridge, self._whitening)
             return
         gram = Gram(matrix)
-        gram.scaled.flat[:: len(matrix) + 1] += ridge
+        gram._scaled.flat[:: len(matrix) + 1] += ridge
         try:
-            self._upper, self._lengths = np.linalg.cholesky(gram.scaled).T, gram.lengths
+            self._upper, self._lengths = np.linalg.cholesky(gram._scaled).T, gram.lengths
             self.least_pivot = float(np.nan_to_num(self._upper.diagonal()).min(initial=1.0))
         except np.linalg.LinAlgError:
             self.least_pivot = 0.0
@@ -105,7 +105,7 @@ class Gram:
         """Each column's length, or 1 for a column of zeros."""
 
     @cached_property
-    def scaled(self) -> HostArray:
+    def _scaled(self) -> HostArray:
         """C, which is G for columns of unit length."""
         return np.asarray(self._matrix / self.lengths / self.lengths[:, None])
 
@@ -125,7 +125,7 @@ class Gram:
         """
         if self.least_pivot**2 > len(self.lengths) * EPSILON:
             return self._factor.whitening
-        values, vectors = np.linalg.eigh(self.scaled)
+        values, vectors = np.linalg.eigh(self._scaled)
         floor = EPSILON * values.max(initial=1.0)
         return np.asarray(vectors / np.sqrt(np.maximum(values, floor)) / self.lengths[:, None])
 
@@ -153,5 +153,5 @@ class Gram:
 
     def inverse(self, ridge: float = 0.0) -> HostArray:
         """G⁻¹, after each column's squared length has grown by the share `ridge`."""
-        inverse = np.linalg.inv(self.scaled + ridge * np.eye(len(self.lengths)))
+        inverse = np.linalg.inv(self._scaled + ridge * np.eye(len(self.lengths)))
         return np.asarray(inverse / self.lengths / self.lengths[:, None])

@@ -42,7 +42,7 @@ def _idle(clustering: Clustering) -> Clustering:
 
 
 class _NoTime(Clock):
-    def wait_for(self, *arguments: object, **keywords: object) -> NoReturn:
+    def _wait_for(self, *arguments: object, **keywords: object) -> NoReturn:
         raise _ReadyToSolve
 
 

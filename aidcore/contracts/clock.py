@@ -71,15 +71,19 @@ class Clock:
         except OutOfTime:
             self._deadline = min(self._deadline, time.perf_counter())
 
-    def wait_for(
-        self, work: Callable[[], T], cancel: Callable[[], object] | None = None, *, operations: float = 0
-    ) -> T:
+    def wait_for(self, work: Callable[[], T], cancel: Callable[[], object] | None = None) -> T:
         """Call a solver, and stop it at Ctrl-C or the time limit.
 
         `cancel` asks compiled code to return what it has. That code runs on another thread, and must release
-        the GIL. So does work of very many `operations`, which is stopped by an exception. Work that does not
-        end soon afterwards is left behind, and the enclosing `Ledger` or `interruptible` block ends.
+        the GIL. If it does not end soon afterwards, it is left behind, and the enclosing `Ledger` or
+        `interruptible` block ends. Without `cancel`, the work must watch the time itself.
         """
+        return self._wait_for(work, 0, cancel)
+
+    def _wait_for(
+        self, work: Callable[[], T], operations: float, cancel: Callable[[], object] | None = None
+    ) -> T:
+        """Work of very many `operations` gets a thread too, and is stopped by an exception."""
         return self._wait(work, cancel) if cancel or operations >= self._long_call else work()
 
     def within_limit(self, work: Callable[[], T]) -> T:

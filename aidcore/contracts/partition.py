@@ -125,15 +125,21 @@ class Partition:
     aggregate: Aggregate
 
     @classmethod
-    def of(cls, rows: Rows, labelling: Labelling, sparse: bool = False) -> Partition:
-        """Label the rows and sum them, in one pass. The aggregate's features may be made `sparse`."""
+    def of(cls, rows: Rows, labelling: Labelling) -> Partition:
+        """Label the rows and sum them, in one pass."""
         label, count = labelling.label, labelling.count
         if isinstance(label, Shortcut):
-            if label.rows is rows and not sparse:
-                return _assemble(*_label_the_rest(label, count), None, sparse)
+            if label.rows is rows:
+                return _assemble(*_label_the_rest(label, count), None, sparse=False)
             label = label.label
-        labels, summary = rows.annotate(partial(_label_and_sum, label, count, sparse))
-        return _assemble(labels, summary, None, sparse)
+        labels, summary = rows.annotate(partial(_label_and_sum, label, count, False))
+        return _assemble(labels, summary, None, sparse=False)
+
+    @classmethod
+    def _sparse(cls, rows: Rows, labelling: Labelling) -> Partition:
+        """`of` for a sparse run, whose aggregate has sparse features."""
+        labels, summary = rows.annotate(partial(_label_and_sum, labelling.label, labelling.count, True))
+        return _assemble(labels, summary, None, sparse=True)
 
     def refined(self, rows: Rows, labelling: Labelling) -> Partition:
         """Relabel the rows and sum them afresh: subtracting a far row would spoil the sum that it left."""
@@ -184,7 +190,7 @@ def _label_and_sum(
     if block.count and (xp.min(labels) < ALONE) | (xp.max(labels) >= count):
         raise LabelError(f"gave labels outside 0 … {count - 1}")
     alone = xp.nonzero(newly_alone)[0]
-    sums = (sparse_sums if sparse else Block.cluster_sums)(block, labels, count) if count else None
+    sums = (sparse_sums if sparse else Block._cluster_sums)(block, labels, count) if count else None
     return labels, ([block.take(alone)], sums)
 
 

@@ -46,10 +46,8 @@ class Band:
         A row is near if its score, which is its residual over its leverage, is within this of zero.
     projections : numpy.ndarray, optional
         From `Band.projections_for`. Without them, every row's leverage is 1.
-    heavy, light : float, optional
-        A row whose weight times its leverage is above `heavy` is always near, and one below `light` never is.
-    floor : float, optional
-        The least leverage, if the projections were made for another than the usual one.
+    heavy : float, optional
+        A row whose weight times its leverage is above this is always near.
 
     Examples
     --------
@@ -64,15 +62,21 @@ class Band:
     reach: float
     projections: HostArray | None = None
     heavy: float = math.inf
-    light: float = 0.0
-    floor: float = FLOOR
+    _light: float = 0.0
+    """A row whose weight times its leverage is below this is never near."""
+    _floor: float = FLOOR
+    """The f that the projections were made for."""
 
     @staticmethod
-    def projections_for(whitening: HostArray, count: int, floor: float = FLOOR) -> HostArray:
+    def projections_for(whitening: HostArray, count: int) -> HostArray:
         """At most `count` vectors whose products with a row give its leverage, exactly if there are enough.
 
         `features @ whitening` must have orthogonal columns, each with a weighted mean square of 1.
         """
+        return Band._projections_for(whitening, count, FLOOR)
+
+    @staticmethod
+    def _projections_for(whitening: HostArray, count: int, floor: float) -> HostArray:
         width = whitening.shape[1]
         if width > count:
             # A rare level is close to one whitened axis, so any mix with signs ±1 keeps its length.
@@ -89,9 +93,9 @@ class Band:
         if self.projections is None:
             return xp.ones(block.count, dtype=xp.float64, device=block.device)
         if len(self.projections) <= _FEW:
-            return sum((xp.square(block.features @ vector) for vector in self.projections), self.floor)
+            return sum((xp.square(block.features @ vector) for vector in self.projections), self._floor)
         images = block.features @ self.projections.T
-        return self.floor + xp.vecdot(images, images)
+        return self._floor + xp.vecdot(images, images)
 
     def scores(self, block: Block) -> Array:
         """Each row's residual over its leverage."""
@@ -99,21 +103,24 @@ class Band:
         return residuals if self.projections is None else residuals / self.leverages(block)
 
     def split(self, block: Block) -> tuple[Array, Array, Array]:
-        """The rows' labels, the positions of those that are near, and `block.cluster_sums(labels, 2)`."""
-        if kernels := block.kernels(PASSES):
+        """The rows' labels, the positions of those that are near, and the sums of those below and above.
+
+        Each of the two sums is a row: the count, the weight, and the weighted target and features.
+        """
+        if kernels := block._kernels(PASSES):
             labels, positions = np.empty(block.count, np.int32), np.empty(block.count, np.int64)
             sums = np.empty((2, 3 + block.features.width))
-            return labels, positions[: kernels.split(self.operands(block), labels, positions, sums)], sums
+            return labels, positions[: kernels.split(self._operands(block), labels, positions, sums)], sums
         xp, residuals, leverages = block.xp, block.residuals(self.point[:, None])[:, 0], self.leverages(block)
         near, influences = xp.abs(residuals) <= self.reach * leverages, block.weigh(leverages)
-        near = (near & (influences >= self.light)) | (influences > self.heavy)
+        near = (near & (influences >= self._light)) | (influences > self.heavy)
         labels = xp.where(near, INSIDE, xp.astype(residuals > 0, xp.int32))
-        return labels, xp.nonzero(near)[0], block.cluster_sums(labels, 2)
+        return labels, xp.nonzero(near)[0], block._cluster_sums(labels, 2)
 
-    def operands(self, block: Block) -> tuple[Any, ...]:
+    def _operands(self, block: Block) -> tuple[Any, ...]:
         """This band and `block`, as `borrow_band` in the kernels' `tiles.h` reads them."""
-        rows = block.features.operands, block.targets, block.weights
-        floor = 1.0 if self.projections is None else self.floor
+        rows = block.features._operands, block.targets, block.weights
+        floor = 1.0 if self.projections is None else self._floor
         return (
             *rows,
             as_plain(self.point),
@@ -121,5 +128,5 @@ class Band:
             floor,
             self.reach,
             self.heavy,
-            self.light,
+            self._light,
         )

@@ -62,18 +62,18 @@ class Block:
             return values
         return values * (self.weights if values.ndim == 1 else self.weights[:, None])
 
-    def kernels(self, name: str) -> Any:
+    def _kernels(self, name: str) -> Any:
         """`compiled_kernels(name)` if a kernel can read this block's arrays in place, and otherwise None."""
         features = self.features
         plain = type(features) is Design and are_plain(features.numbers, self.targets, self.weights)
         plain = plain and (not features.codes or are_plain(*features.codes, integers=True))
         return compiled_kernels(name) if plain else None
 
-    def cluster_sums(self, labels: Array, count: int) -> Array:
+    def _cluster_sums(self, labels: Array, count: int) -> Array:
         """For each label in 0 … count − 1, a row: its size, its weight, and its weighted sums of the targets
         and then of the features. Rows with the label −1 are left out."""
         xp = self.xp
-        if self.kernels(PASSES) and are_plain(labels, integers=True):
+        if self._kernels(PASSES) and are_plain(labels, integers=True):
             return self._scattered_sums(labels, count)
         parts = [self._sum_of(labels == label)[None, :] for label in range(min(count, _LARGE_CLUSTERS))]
         if count > _LARGE_CLUSTERS:
@@ -142,7 +142,7 @@ def join(blocks: Sequence[Block]) -> Block:
         return None if arrays[0] is None else first.xp.concat(arrays, axis=0)
 
     return Block(
-        first.features.joined([block.features for block in blocks[1:]]),
+        first.features._joined([block.features for block in blocks[1:]]),
         joined([block.targets for block in blocks]),
         joined([block.weights for block in blocks]),
         joined([block.groups for block in blocks]),

@@ -47,7 +47,7 @@ class Design:
         return int(self.intercept + self.numbers.shape[1] + dummies)
 
     @property
-    def operands(self) -> tuple[Any, ...]:
+    def _operands(self) -> tuple[Any, ...]:
         """The fields, as `borrow_design` in the kernels' `tiles.h` reads them."""
         order = None if self.order is None else as_plain(self.order, np.int64)
         return self.numbers, tuple(self.codes), tuple(self.levels), order, self.intercept
@@ -74,7 +74,7 @@ class Design:
         codes = tuple(map(change, self.codes))
         return Design(change(self.numbers), codes, self.levels, self.order, self.intercept)
 
-    def joined(self, others: Sequence[Design]) -> Design:
+    def _joined(self, others: Sequence[Design]) -> Design:
         """These rows, and then those of designs with the same columns."""
         parts, concat = [self, *others], self.xp.concat
         codes = tuple(map(concat, zip(*(part.codes for part in parts), strict=True)))
@@ -100,7 +100,7 @@ class Design:
         """The product with a vector or a matrix on the host."""
         if coefficients.shape[1:] in ((), (1,)) and (kernels := self._kernels(coefficients)):
             result = np.empty((self.count, *coefficients.shape[1:]))
-            kernels.multiply(self.operands, coefficients.reshape(-1), result.reshape(-1))
+            kernels.multiply(self._operands, coefficients.reshape(-1), result.reshape(-1))
             return result
         slopes = coefficients[1:] if self.intercept else coefficients
         if self.order is not None:
@@ -120,7 +120,7 @@ class Design:
         """`weights @ matrix`, for a vector with an entry for each row or a stack of such vectors."""
         if weights.ndim == 1 and (kernels := self._kernels(weights)):
             sums = np.empty(self.width)
-            kernels.weighted_sum(self.operands, weights, sums)
+            kernels.weighted_sum(self._operands, weights, sums)
             return sums
         parts = [product(weights, self.numbers)]
         if not self.codes and not self.intercept:
@@ -142,7 +142,7 @@ class Design:
         """The weighted sum of the rows with each label in 0 … count − 1."""
         if (kernels := self._kernels(weights)) and are_plain(labels, integers=True):
             sums = np.zeros((count, self.width))
-            kernels.scatter(self.operands, labels, weights, sums)
+            kernels.scatter(self._operands, labels, weights, sums)
             return sums
         xp = self.xp
         weighted = self.numbers if weights is None else self.numbers * weights[:, None]
@@ -161,7 +161,7 @@ class Design:
         expand = not self.codes or self.width <= (_EXPAND_FOR_KERNELS if kernels else _EXPAND_UP_TO)
         if expand and kernels and weights is not None:
             matrix = np.zeros((self.count, self.width))
-            kernels.scatter(self.operands, None, np.sqrt(weights), matrix)
+            kernels.scatter(self._operands, None, np.sqrt(weights), matrix)
             return product(matrix.T, matrix)
         if expand:
             matrix = Design(self.numbers, self.codes, self.levels, self.order).dense()
@@ -202,7 +202,7 @@ class Design:
         """The matrix itself. It may be the stored array, so do not write to it."""
         if (self.codes or self.intercept) and (kernels := self._kernels()):
             matrix = np.zeros((self.count, self.width))
-            kernels.scatter(self.operands, None, None, matrix)
+            kernels.scatter(self._operands, None, None, matrix)
             return matrix
         if self.codes and self.xp is np:
             return self._scattered()

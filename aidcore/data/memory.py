@@ -83,7 +83,7 @@ class MemoryRows(Rows):
         if not self._on_host:
             return super()._divide(band)
         # A kernel multiplies every entry into the sums, if only by zero. So finite sums spare the check.
-        checks = [] if self.whole.kernels(PASSES) else self._checks
+        checks = [] if self.whole._kernels(PASSES) else self._checks
         labels = np.empty(self.count, np.int32)
 
         def work(index: int) -> tuple[HostArray, HostArray]:

@@ -47,12 +47,12 @@ class SlopedDesign(Design):
     def map(self, change: Callable[[Array], Array]) -> Design:
         return with_multipliers(super().map(change), self._each(change))
 
-    def joined(self, others: Sequence[Design]) -> Design:
+    def _joined(self, others: Sequence[Design]) -> Design:
         multipliers = [
             None if own is None else self.xp.concat([part.multiplier(factor) for part in (self, *others)])
             for factor, own in enumerate(self.multipliers)
         ]
-        return with_multipliers(super().joined(others), multipliers)
+        return with_multipliers(super()._joined(others), multipliers)
 
     def __abs__(self) -> Design:
         return with_multipliers(super().__abs__(), self._each(self.xp.abs))

@@ -49,7 +49,7 @@ class SparseDesign(Design):
             self, numbers=change(self.numbers), entries=self.entries[change(np.arange(self.count))]
         )
 
-    def joined(self, others: Sequence[Design]) -> Design:
+    def _joined(self, others: Sequence[Design]) -> Design:
         from scipy.sparse import vstack
 
         parts = [self, *others]
@@ -94,10 +94,10 @@ def sparse_matrix(design: Design) -> SparseMatrix:
 
 
 def sparse_sums(block: Block, labels: Array, count: int) -> tuple[HostArray, SparseMatrix]:
-    """`block.cluster_sums`, with the features' sums apart."""
+    """`block._cluster_sums`, with the features' sums apart."""
     block, labels = on_host(block), to_host(labels)
     design, filled = block.features, _filled(block.features)
-    sums = replace(block, features=filled).cluster_sums(labels, count)
+    sums = replace(block, features=filled)._cluster_sums(labels, count)
     first = sums.shape[1] - filled.width
     coded = indicators(labels, count, block.weights).T.tocsr() @ design._coded()
     return sums[:, :first], _arranged(design, sums[:, first:], coded)

@@ -77,7 +77,7 @@ class Loop:
             self.offered = None
             if labelling.point is not None:
                 self.start = labelling.point
-            return Partition.of(self.run.rows, labelling, self.run.sparse)
+            return (Partition._sparse if self.run.sparse else Partition.of)(self.run.rows, labelling)
 
     def request(self) -> Request:
         run, best = self.run, self.ledger.best
@@ -99,7 +99,7 @@ class Loop:
         run, request = self.run, self.request()
         clusters, width = aggregate.features.shape
         with on_behalf_of(run.solver):
-            solution = run.clock.wait_for(
+            solution = run.clock._wait_for(
                 partial(run.solver.solve, aggregate, self.model, request),
                 operations=_FACTORISATIONS * clusters * width**2,
             )

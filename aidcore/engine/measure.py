@@ -182,7 +182,7 @@ def _typical(sizes: HostArray, above: float = 0.0) -> float:
 def _measure_block(probe: _Probe, block: Block, labels: Array | None = None) -> tuple[Any, ...]:
     xp, loss, inexact = block.xp, probe.loss, None
     is_usual = labels is not None and probe.exactness is None and probe.coefficients.shape[1] == 1
-    if is_usual and (kernels := block.kernels(PASSES)):
+    if is_usual and (kernels := block._kernels(PASSES)):
         return _measure_by_kernel(kernels, probe, block, labels)
     if probe.exactness is None:
         predictions = block.features @ probe.coefficients
@@ -217,7 +217,7 @@ def _measure_by_kernel(kernels: Any, probe: _Probe, block: Block, labels: Array)
     sides, loss = probe.sides, probe.loss
     assert sides is not None
     positions, predictions = np.empty(block.count, np.int64), np.empty((block.count, 1))
-    rows = block.features.operands, block.targets, block.weights, as_plain(labels, np.int32)
+    rows = block.features._operands, block.targets, block.weights, as_plain(labels, np.int32)
     settings = loss.above, loss.below, probe.far, 0.0 if sides.rival is None else _TIED, probe.terms
     signs, coefficients = as_plain(sides.signs), as_plain(probe.coefficients)
     *sums, count = kernels.measure(*rows, signs, coefficients, settings, positions, predictions)

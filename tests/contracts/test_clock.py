@@ -170,12 +170,12 @@ def test_python_code_that_is_given_up_does_not_run_on():
             ended.set()
 
     with pytest.raises(OutOfTime):
-        Clock(0).wait_for(spin, operations=math.inf)
+        Clock(0)._wait_for(spin, operations=math.inf)
     assert ended.wait(60)
 
 
 def test_an_import_is_not_broken_off(tmp_path, monkeypatch):
     (tmp_path / "slow_import.py").write_text("import time\ntime.sleep(1.3)\n")
     monkeypatch.syspath_prepend(tmp_path)
-    Clock(0).wait_for(lambda: __import__("slow_import"), operations=math.inf)
+    Clock(0)._wait_for(lambda: __import__("slow_import"), operations=math.inf)
     assert sys.modules.pop("slow_import")

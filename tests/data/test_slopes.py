@@ -27,7 +27,7 @@ def test_every_operation_equals_the_dense_one(xp, numbers, intercept):
         (design.dense(), matrix),
         (sparse_matrix(host).toarray(), matrix),
         (abs(design).dense(), np.abs(matrix)),
-        (design.joined([design]).dense(), np.vstack([matrix, matrix])),
+        (design._joined([design]).dense(), np.vstack([matrix, matrix])),
         (design @ point, matrix @ point),
         (design @ point[:, 0], matrix @ point[:, 0]),
         (design.weighted_sum(xp.asarray(weights)), weights @ matrix),

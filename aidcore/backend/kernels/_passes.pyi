@@ -5,7 +5,7 @@ from aidcore.backend.arrays import HostArray
 INSTRUCTIONS: str
 SOURCE_CHECKSUM: int
 
-# `design` is `Design.operands`, and `band` is `Band.operands(block)`. Results are written to the last arrays.
+# `design` is `Design._operands`, and `band` is `Band._operands(block)`. Results go to the last arrays.
 def multiply(design: tuple[Any, ...], coefficients: HostArray, out: HostArray, /) -> None: ...
 def weighted_sum(design: tuple[Any, ...], weights: HostArray, out: HostArray, /) -> None: ...
 def scatter(

@@ -27,7 +27,7 @@ def repaired(terms: Terms, d: HostArray, imbalance: HostArray) -> HostArray:
     rows = matrix[movable] * room[movable, None]
     rows /= (sizes := largest_entries(rows))
     gram = Gram(rows.T @ rows)
-    ridged = gram.scaled + _RIDGE * np.eye(len(sizes))
+    ridged = gram._scaled + _RIDGE * np.eye(len(sizes))
     step = np.linalg.solve(ridged, imbalance / sizes / gram.lengths) / gram.lengths
     new = d.copy()
     new[movable] -= room[movable] * (rows @ step)

@@ -54,7 +54,7 @@ class Smoothing:
     def derivatives(self, block: Block) -> tuple[Any, ...]:
         """The gradient with its part −Σ w·κσ·a from inside the window, the Hessian, how many rows are inside,
         and a sample of the absolute scores. Rows too light for the band count in the gradient alone."""
-        kernels = block.kernels(PASSES)
+        kernels = block._kernels(PASSES)
         gradients, hessian, inside, sizes = (
             self._by_kernel(kernels, block) if kernels else self._by_arrays(block)
         )
@@ -72,7 +72,7 @@ class Smoothing:
         hessian = np.empty((width, width)) if width <= _NARROW else None
         settings = *self._slopes, self.widest, self.last_window, self.damping, self.gain, self.thinning
         chosen, inside, sampled = kernels.smooth(
-            self.band.operands(block),
+            self.band._operands(block),
             as_plain(self.last_point),
             (*settings, self.rarity, self.mean_weight, -block.start % self.stride, self.stride),
             *(gradients, positions, curvatures, sizes, hessian),
@@ -94,7 +94,7 @@ class Smoothing:
             return residuals / spans, sizes, spans
 
         signs, sizes, spans = signs_at(band.point, band.reach)
-        slopes, inside, matters = lean + kink * signs, sizes < spans, influences >= band.light
+        slopes, inside, matters = lean + kink * signs, sizes < spans, influences >= band._light
         parts = xp.stack([weights * slopes, xp.where(inside, weights * (kink * signs), 0.0)])
 
         crossing = kink * xp.abs(signs - signs_at(self.last_point, self.last_window)[0])
@@ -109,7 +109,7 @@ class Smoothing:
         chances = xp.where(matters, xp.clip(chances, None, 1.0), 0.0)
         positions = systematic(chances, 0.5)
         sampled = xp.arange(first, max(first, block.count), self.stride, device=block.device)
-        if band.light:  # picking by a mask waits for the device
+        if band._light:  # picking by a mask waits for the device
             sampled = sampled[xp.take(matters, sampled)]
         return (
             -block.features.weighted_sum(parts),

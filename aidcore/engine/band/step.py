@@ -55,7 +55,7 @@ class Stepper:
         if not (penalty or (self.restricted and not self._allows(x + step))):
             return step
         gram, size = Gram(part), math.sqrt(abs(fall)) or 1.0
-        units, curvature = size / gram.lengths, gram.scaled + _RIDGES[0] * np.eye(len(free))
+        units, curvature = size / gram.lengths, gram._scaled + _RIDGES[0] * np.eye(len(free))
         found = self._restricted(x, gradient * units / size**2, curvature, units, penalty / size**2)
         return None if found is None else self._placed(found, len(x))
 

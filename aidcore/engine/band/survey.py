@@ -93,7 +93,7 @@ class Survey:
         count, prior, floor = _CLOSELY if closely else (_PROJECTIONS, _PRIOR, FLOOR)
         typical = np.nanmedian((hessian.diagonal() / self.gram.diagonal())[self.model.free])
         if (whitening := self._whitening(hessian + prior * typical * self.gram)) is not None:
-            self.projections, self._floor = Band.projections_for(whitening, count, floor), floor
+            self.projections, self._floor = Band._projections_for(whitening, count, floor), floor
             self._find_leverages()
 
     def sizes(self, x: HostArray) -> HostArray:
@@ -207,7 +207,7 @@ class Survey:
     @property
     def _unplaced(self) -> Band:
         """A band that only gives leverages."""
-        return Band(np.empty(0), 0.0, self.projections, floor=self._floor)
+        return Band(np.empty(0), 0.0, self.projections, _floor=self._floor)
 
     def _draw_probes(self) -> Block:
         """Rows that show how far a step goes. Drawn by leverage, they hold the levels that a pilot misses."""

@@ -178,7 +178,7 @@ class OrderedLoop(Loop):
     def _solved(self, relaxation: Relaxation, request: Request) -> Solution:
         clusters = sum(len(aggregate.weights) for aggregate in relaxation.aggregates)
         operations = _STEPS * (clusters * len(self.centre) ** 2 + math.pow(self.centre.size, 3))
-        return self.run.clock.wait_for(
+        return self.run.clock._wait_for(
             partial(relaxation.solve, self.setting.solver, request), operations=operations
         )
 

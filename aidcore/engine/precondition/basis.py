@@ -159,13 +159,13 @@ def _sweep(basis: Basis, matrix: HostArray, roles: Roles) -> Basis | None:
     """The next T, or None if no column needs to change or may."""
     order = roles.order[matrix.diagonal()[roles.order] > 0]
     gram, changed = Gram(matrix[np.ix_(order, order)]), basis.changed[order]
-    weak = _ridged_cancellations(gram.scaled) >= _WEAK
+    weak = _ridged_cancellations(gram._scaled) >= _WEAK
     strong = np.flatnonzero(~weak & ~roles.held[order])
     suspects = np.flatnonzero(weak | changed)
     if not (len(strong) and len(suspects)):
         return None
-    whitening = Gram(gram.scaled[np.ix_(strong, strong)]).whitening()
-    projections = whitening.T @ gram.scaled[np.ix_(strong, suspects)] * (strong[:, None] < suspects)
+    whitening = Gram(gram._scaled[np.ix_(strong, strong)]).whitening()
+    projections = whitening.T @ gram._scaled[np.ix_(strong, suspects)] * (strong[:, None] < suspects)
 
     shares, needed = np.zeros_like(projections), np.zeros(len(suspects), dtype=bool)
     for part in (projections * ~roles.restricted[order[strong], None], projections):

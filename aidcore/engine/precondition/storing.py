@@ -35,7 +35,7 @@ def stored(coordinates: Coordinates, model: LinearModel, z: HostArray, error: fl
     exact = tidy(add(add(multiply(basis.high, (z, 0 * z)), basis.low @ z), origin))
     free = coordinates.model.free
     scaling = Gram(gram[np.ix_(free, free)] / coordinates.rows.weight)
-    factor = np.linalg.cholesky(scaling.scaled + _RIDGE * np.eye(len(free))).T * np.sqrt(
+    factor = np.linalg.cholesky(scaling._scaled + _RIDGE * np.eye(len(free))).T * np.sqrt(
         gram.diagonal()[free] / coordinates.rows.weight
     )
     metric = factor @ basis.inverse[free]

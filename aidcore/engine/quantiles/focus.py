@@ -27,7 +27,7 @@ _GROWTH = 3  # of the rows that are kept, after a summed one has changed sides
 
 
 class Focus:
-    """`sums` are the `cluster_sums` of the rows below the band and above it. A row's score is its residual
+    """`sums` are the cluster sums of the rows below the band and above it. A row's score is its residual
     over its entry in `units`."""
 
     def __init__(self, band: Block, units: HostArray, leverages: HostArray, sums: HostArray) -> None:
@@ -83,7 +83,7 @@ class Focus:
     def _aggregate(self, near: HostArray) -> Aggregate:
         """A row for each side that has any, and then those that are `near`."""
         band = self._band
-        sums = self._sums + band.cluster_sums(np.where(near, -1, self._sides > 0), 2)
+        sums = self._sums + band._cluster_sums(np.where(near, -1, self._sides > 0), 2)
         sums, alone = sums[sums[:, 0] > 0], band.take(np.flatnonzero(near))
         return Aggregate(
             np.concatenate([sums[:, 3:], alone.weigh(alone.features.dense())]),

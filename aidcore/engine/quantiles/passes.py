@@ -23,7 +23,7 @@ _BITS = 15  # of `last`, which shares an int32 with `first`
 
 
 def bracket(stretches: Sequence[Stretch], leverage: Band, block: Block) -> tuple[Array, Any]:
-    """The rows' brackets, and their `cluster_sums` by first and by last position."""
+    """The rows' brackets, and their cluster sums by first and by last position."""
     xp, count = block.xp, sum(len(stretch.places) for stretch in stretches)
     leverages, begin = leverage.leverages(block), 0
     first, last = (xp.zeros(block.count, dtype=xp.int32, device=block.device) for _ in range(2))
@@ -31,7 +31,7 @@ def bracket(stretches: Sequence[Stretch], leverage: Band, block: Block) -> tuple
         residuals = block.residuals(stretch.knots[0][:, None])[:, 0]
         distances = block.features @ stretch.direction
         units = stretch.units(distances, leverages)
-        if kernels := block.kernels(_KERNELS):
+        if kernels := block._kernels(_KERNELS):
             rows = map(as_plain, (residuals, distances, units, stretch.places, stretch.reaches))
             kernels.bracket(*rows, begin, first, last)
         else:
@@ -41,8 +41,8 @@ def bracket(stretches: Sequence[Stretch], leverage: Band, block: Block) -> tuple
                 last = xp.where(misses < -margins, last, k + 1)
         begin += len(stretch.places)
     return (first << _BITS) | last, (
-        block.cluster_sums(first, count + 1),
-        block.cluster_sums(last, count + 1),
+        block._cluster_sums(first, count + 1),
+        block._cluster_sums(last, count + 1),
     )
 
 
@@ -61,9 +61,9 @@ def gather(begin: int, end: int, block: Block, brackets: Array) -> tuple[list[Bl
 def check(levels: HostArray, points: HostArray, noises: HostArray, block: Block, brackets: Array) -> Array:
     """For the point at each of the positions `levels`: the weighted sums of the positive residuals and of the
     negative ones' sizes, and how many summed rows are not on their side by more than its noise."""
-    if kernels := block.kernels(_KERNELS):
+    if kernels := block._kernels(_KERNELS):
         found = np.zeros((len(levels), 3))
-        rows = block.features.operands, block.targets, block.weights
+        rows = block.features._operands, block.targets, block.weights
         ends = (as_plain(end, np.int32) for end in _ends(brackets))
         kernels.check(*rows, *ends, as_plain(levels, np.int64), as_plain(points), as_plain(noises), found)
         return found

@@ -31,13 +31,13 @@ def test_products_sums_and_copies(path, table):
     with taking(path) as place:
         block = host.map(place)
         design = block.features
-        assert bool(block.kernels(PASSES)) == (path == "compiled")
+        assert bool(block._kernels(PASSES)) == (path == "compiled")
         assert_close(design @ x, matrix @ x)
         assert_close(design @ x[:, None], matrix @ x[:, None])
         assert_close(design.weighted_sum(place(weights)), weights @ matrix)
         assert_close(design.gram(place(weights)), matrix.T * weights @ matrix)
         assert_close(design.dense(), matrix)
-        assert_close(block.cluster_sums(place(labels), 7), sums_by_label(host, matrix, labels, 7))
+        assert_close(block._cluster_sums(place(labels), 7), sums_by_label(host, matrix, labels, 7))
         assert_close(block.take(place(positions)).features.dense(), matrix[positions])
 
 
@@ -56,7 +56,7 @@ def test_a_band_splits_rows_by_score_and_influence(path, table):
     )
     scores, influences = (host.targets[:, 0] - matrix @ x) / leverages, host.weigh(leverages)
     expected = np.where((np.abs(scores) <= 0.5) & (influences >= 0.2) | (influences > 2), -1, scores > 0)
-    band = Band(x, 0.5, projections if len(projections) else None, heavy=2.0, light=0.2)
+    band = Band(x, 0.5, projections if len(projections) else None, heavy=2.0, _light=0.2)
     with taking(path) as place:
         labels, positions, sums = band.split(host.map(place))
         assert_close(band.scores(host.map(place)), scores)
@@ -80,7 +80,7 @@ def test_arrays_that_a_kernel_cannot_read_take_the_reference():
     packed = np.zeros(30, dtype=[("flag", "i1"), ("numbers", "f8", 5)])
     packed["numbers"] = matrix = np.random.default_rng(0).normal(size=(30, 5))
     for numbers in (packed["numbers"], matrix.astype(matrix.dtype.newbyteorder())):
-        assert Block(Design(numbers)).kernels(PASSES) is None
+        assert Block(Design(numbers))._kernels(PASSES) is None
         assert_close(Design(numbers) @ np.ones(5), matrix.sum(axis=1))
     assert_close(Design(matrix[:, :0], (np.ones(30, np.uint8),), (2,)) @ np.array([3.0]), np.full(30, 3.0))
 

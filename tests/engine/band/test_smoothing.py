@@ -49,7 +49,7 @@ def test_damping_and_thinning_are_alike_on_every_path(path, table):
     block, matrix, random = table
     x, last, *projections = random.normal(size=(4, matrix.shape[1])) / np.sqrt(matrix.shape[1])
     smoothing = Smoothing(
-        Band(x, 0.7, np.array(projections), light=0.1),
+        Band(x, 0.7, np.array(projections), _light=0.1),
         Loss(0.9, 0.2),
         1.5,
         last,
