@@ -171,3 +171,12 @@ def test_without_room_files_are_read_again_or_the_lack_is_named(folder, monkeypa
         table.rows.collect(), load(folder / "parts", **KEYS).rows.collect()
     )
     assert "No space left" in refusal(load, folder / "table.csv.gz", memory=BUDGET, **KEYS)
+
+
+def test_standardized_dummies_stay_sparse_on_disk(folder):
+    """Beside fixed effects they are a sparse matrix, and here too large a one to be kept in memory."""
+    data = {"path": folder / "parts", "formula": "y ~ a + factor(w) | g", "filter": "k < 50"}
+    spec = {"data": data, "problem": {"kind": "regression", "l1_penalty": 3.0, "standardize": True}}
+    held, streamed = aidcore.solve(spec), aidcore.solve({**spec, "run": {"memory": 40_000}})
+    assert streamed.detected["streamed"] and streamed.status == "optimal"
+    assert streamed.objective == pytest.approx(held.objective, rel=1e-9)

@@ -10,7 +10,31 @@ import numpy as np
 
 from aidcore.backend.arrays import HostArray
 from aidcore.data.block import Block
-from aidcore.data.streaming.spill import Spilled
+from aidcore.data.design import Design
+from aidcore.data.sparse import SparseDesign
+from aidcore.data.streaming.spill import Spill, Spilled
+
+
+@dataclass(frozen=True)
+class _SpilledSparse:
+    """A block with a sparse design. `Block.map` cannot store it, since a row has any number of entries."""
+
+    rest: Block
+    """All but the sparse matrix."""
+    matrix: tuple[Spilled, Spilled, Spilled]
+    """Its values, their columns, and where each row starts."""
+    shape: tuple[int, int]
+
+    def get(self) -> Block:
+        from scipy.sparse import csr_array
+
+        # A copy, because SciPy sorts a matrix in place.
+        entries = csr_array(tuple(part.get() for part in self.matrix), shape=self.shape, copy=True)
+        block = self.rest.map(fetch)
+        dense = block.features
+        return replace(
+            block, features=SparseDesign(dense.numbers, (), (), dense.order, dense.intercept, entries)
+        )
 
 
 @dataclass(frozen=True)
@@ -23,12 +47,22 @@ class Piece:
 
     start: int
     count: int
-    stored: Block | None = None
+    stored: Block | _SpilledSparse | None = None
     """The rows, as arrays or as references to this process's spill."""
     reread: Callable[[], Block] | None = None
     """Reads and encodes the rows from their file again."""
     coding: Callable[[Block], Block] | None = None
     """Turns codes that count only this piece's levels into the table's."""
+
+    @staticmethod
+    def spilled(start: int, block: Block, spill: Spill) -> Piece:
+        design = block.features
+        if not isinstance(design, SparseDesign):
+            return Piece(start, block.count, block.map(spill.put))
+        rest = replace(block, features=Design(design.numbers, order=design.order, intercept=design.intercept))
+        entries = design.entries
+        matrix = spill.put(entries.data), spill.put(entries.indices), spill.put(entries.indptr)
+        return Piece(start, block.count, _SpilledSparse(rest.map(spill.put), matrix, entries.shape))
 
     @property
     def portable(self) -> bool:
@@ -40,6 +74,8 @@ class Piece:
         return replace(self.coding(block) if self.coding else block, start=self.start)
 
     def _own(self) -> Block:
+        if isinstance(self.stored, _SpilledSparse):
+            return self.stored.get()
         if self.stored is not None:
             return self.stored.map(fetch)
         assert self.reread is not None

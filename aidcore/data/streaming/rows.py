@@ -12,6 +12,7 @@ from aidcore.backend.threads import spread
 from aidcore.data.block import Block, join
 from aidcore.data.memory import MemoryRows, block_rows
 from aidcore.data.rows import Annotation, Rows, Task, bring_home, combine
+from aidcore.data.sparse import SparseDesign
 from aidcore.data.streaming.pieces import Piece, fetch
 from aidcore.data.streaming.spill import Spill
 from aidcore.data.streaming.stamp import Stamp
@@ -76,7 +77,7 @@ class StreamedRows(Rows):
             nonlocal start
             for block in held:
                 if block.count:
-                    pieces.append(Piece(start, block.count, block.map(spill.put)))
+                    pieces.append(Piece.spilled(start, block, spill))
                     start += block.count
             held.clear()
 
@@ -114,4 +115,6 @@ def owned(array: HostArray) -> HostArray:
 def _size(block: Block) -> int:
     arrays = [block.features.numbers, *block.features.codes, block.targets, block.weights, block.groups]
     arrays += map(block.features.multiplier, range(len(block.features.codes)))
+    if isinstance(block.features, SparseDesign):
+        arrays += [block.features.entries.data, block.features.entries.indices]
     return sum(array.nbytes for array in arrays if array is not None)

@@ -129,7 +129,7 @@ class _Store:
                 yield replace(piece, coding=partial(_recoded, piece.coding, expansion))
             else:
                 for part in expansion.slices(piece.load(), size):
-                    yield Piece(part.start, part.count, expansion(part).map(spill.put))
+                    yield Piece.spilled(part.start, expansion(part), spill)
 
 
 def _recoded(coding: Any, expansion: Expansion, block: Block) -> Block:
