@@ -51,6 +51,9 @@ def optimize(
     `start` is a guess, and `partition` replaces the clustering. `bound` is one that is already proved.
     A minimum is given up, as `feasible`, once its bound reaches `cutoff`.
 
+    A partition is of the rows as they are. If they are so ill-conditioned that it leads to no proof, the loop
+    starts again in other variables, from the run's clustering.
+
     `working_set` lets a lasso of one target be solved on a few columns at a time, if it has many and none of
     `partition`, `bound` and `cutoff` is given. The other plugins then see rows and models of fewer columns.
     """
@@ -137,7 +140,9 @@ class _Attempts:
                 return
             rows, given = rows.view(as_dense), False
             self.run = replace(self.run, rows=rows, sparse=False)
-        first = Coordinates(rows, model) if given else step(partial(restate, rows, model, None, held))
+        first = step(partial(restate, rows, model, None, held))
+        if given and first._origin is not None:
+            yield Coordinates(rows, model, _well_conditioned=False)
         yield first
         # Limits and penalties that bind are easiest to meet on the coefficients themselves.
         tied = restricted(model)

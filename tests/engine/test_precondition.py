@@ -1,12 +1,16 @@
 """Ill-conditioned tables, each against the same problem in tame terms or against rational arithmetic."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
 
 import aidcore
+from aid_regression.regression import Regression
 from aidcore.engine.precondition import coordinates
 from aidcore.engine.precondition.lattice import nearest_point
+from aidcore.plugin import Fit, Labelling, LinearModel, Partition, optimize
 from tests.plugins.regression import rational, reference
 from tests.plugins.regression.hidden import check_hidden
 
@@ -68,6 +72,22 @@ def test_a_ball_around_timestamps(radius):
         result, raw, target, reference.restricted_optimum(design, target, radius=radius) * (1 + 1e-9)
     )
     assert np.linalg.norm(result.coefficients[1:]) <= radius
+
+
+def test_a_given_partition_does_not_hide_that_the_columns_are_ill_conditioned():
+    class FromPartition(Regression):
+        def solve(self, run):
+            run, names = replace(run, rows=run.rows.with_intercept()), ("intercept", *run.columns.names)
+            partition = Partition.of(run.rows, Labelling.all_alone())
+            yield Fit.of(optimize(run, LinearModel(names=names, intercept=True), partition=partition), names)
+
+    rng = np.random.default_rng(0)
+    start, length = rng.integers(0, 2**49, 200).astype(float), rng.integers(0, 3, 200)
+    raw, target = 1.7e15 + np.column_stack([start, start + length]), length / 16 + rng.normal(0, 0.01, 200)
+    result = aidcore.fit(FromPartition, raw, target, run={"tolerance": 1e-3})
+    optimum = reference.optimum(reference.with_ones(np.column_stack([start / 2**49, length])), target)
+    assert result.status == "optimal"
+    assert result.bound <= optimum * (1 + 1e-9) and result.objective <= optimum * (1 + 1e-3)
 
 
 def test_a_hyperplane_through_timestamps():

@@ -104,6 +104,7 @@ class Refits:
         rows = MemoryRows(
             _joined([replace(near, weights=near.weigh(np.ones(near.count)), groups=None), summed])
         )
+        rows.gram = setting.run.rows.gram  # these stand for all rows, whose conditioning is known
         try:
             return refit(setting, model, rows, labelling)
         except Withheld:
