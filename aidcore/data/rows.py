@@ -119,9 +119,9 @@ class Rows(ABC):
         """The features' weighted Gram matrix: estimated from a sample if that has rows enough in every
         direction, and otherwise exact, at the price of a pass."""
         pilot = self.pilot
-        estimate: HostArray = block_gram(pilot)
         if pilot.count == self.count:
-            return estimate
+            return self._exact_gram
+        estimate: HostArray = block_gram(pilot)
         factor, most = Factor(estimate), max(_MOST_LEVERAGE, _MEAN_LEVERAGES * len(estimate) / pilot.count)
         if factor.least_pivot > _LEAST_PIVOT and _largest_leverage(pilot, factor) < most:
             return estimate * (self.count / pilot.count)
@@ -130,7 +130,12 @@ class Rows(ABC):
             estimate = np.asarray(sample.reduce(block_gram))
             if Factor(estimate).least_pivot > _LEAST_PIVOT:
                 return estimate * (self.count / sample.count)
-        return np.asarray(self.reduce(block_gram))
+        return self._exact_gram
+
+    @cached_property
+    def _exact_gram(self) -> HostArray:
+        pilot = self.pilot
+        return np.asarray(block_gram(pilot) if pilot.count == self.count else self.reduce(block_gram))
 
 
 class _View(Rows):

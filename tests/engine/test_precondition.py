@@ -8,9 +8,10 @@ import pytest
 
 import aidcore
 from aid_regression.regression import Regression
+from aidcore.data.rows import block_gram
 from aidcore.engine.precondition import coordinates
 from aidcore.engine.precondition.lattice import nearest_point
-from aidcore.plugin import Fit, Labelling, LinearModel, Partition, optimize
+from aidcore.plugin import Fit, Labelling, LinearModel, MemoryRows, Partition, optimize
 from tests.plugins.regression import rational, reference
 from tests.plugins.regression.hidden import check_hidden
 
@@ -88,6 +89,16 @@ def test_a_given_partition_does_not_hide_that_the_columns_are_ill_conditioned():
     optimum = reference.optimum(reference.with_ones(np.column_stack([start / 2**49, length])), target)
     assert result.status == "optimal"
     assert result.bound <= optimum * (1 + 1e-9) and result.objective <= optimum * (1 + 1e-3)
+
+
+def test_one_pass_gives_the_exact_gram_matrix_to_every_step_that_needs_it(monkeypatch):
+    passes, reduce = [], MemoryRows.reduce
+    monkeypatch.setattr(
+        MemoryRows, "reduce", lambda rows, task, *more: passes.append(task) or reduce(rows, task, *more)
+    )
+    raw, _, target = start_and_end(3000)
+    assert aidcore.fit("sphere", raw, target, radius=0.5, run={"tolerance": 1e-6}).status == "optimal"
+    assert passes.count(block_gram) == 1
 
 
 def test_a_hyperplane_through_timestamps():

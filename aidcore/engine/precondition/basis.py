@@ -136,7 +136,7 @@ def find_basis(rows: Rows, plain: HostArray, roles: Roles, ridge: HostArray) -> 
         if swept is None:
             break
         if gram is plain:  # which may have come from a sample
-            plain = exact_gram(rows)
+            plain = rows._exact_gram
         basis = swept
         gram = gram_in(rows, plain, basis)
     return basis, gram
@@ -144,10 +144,6 @@ def find_basis(rows: Rows, plain: HostArray, roles: Roles, ridge: HostArray) -> 
 
 def with_ridge(gram: HostArray, basis: Basis, ridge: HostArray) -> HostArray:
     return np.asarray(gram + (basis.high.T * ridge) @ basis.high) if ridge.any() else gram
-
-
-def exact_gram(rows: Rows) -> HostArray:
-    return np.asarray(rows.gram if rows.pilot.count == rows.count else rows.reduce(block_gram))
 
 
 def gram_in(rows: Rows, plain: HostArray, basis: Basis) -> HostArray:

@@ -18,7 +18,6 @@ from aidcore.data.rows import Rows
 from aidcore.engine.precondition.basis import (
     Basis,
     Roles,
-    exact_gram,
     find_basis,
     find_redundant,
     gram_in,
@@ -77,7 +76,7 @@ def restricted(model: LinearModel) -> HostArray:
 def _chosen(
     rows: Rows, model: LinearModel, tied: HostArray, held: HostArray, thorough: bool
 ) -> Change | None:
-    plain, ridge, free = exact_gram(rows) if thorough else rows.gram, np.zeros(len(tied)), model.free
+    plain, ridge, free = rows._exact_gram if thorough else rows.gram, np.zeros(len(tied)), model.free
     if model.l1_penalty:
         ridge[model.slopes] = model.l1_penalty**2 * rows.count / rows.weight
     gram = plain + np.diag(ridge) if model.l1_penalty else plain
@@ -98,9 +97,8 @@ def _chosen(
     redundant, recipes = find_redundant(rows, roles)
     idle = redundant & ~recipes.differs[held | (ridge > 0)].any(axis=0)
     roles = replace(roles, order=roles.order[~idle[roles.order]])
-    if (
-        redundant & ~idle
-    ).any() and not ridge.any():  # reduced to its rounding, such a column would be fitted
+    # Reduced to its rounding, a redundant column that stays would be fitted.
+    if (redundant & ~idle).any() and not ridge.any():
         roles = replace(roles, held=tied)
     basis, gram = find_basis(rows, plain, roles, ridge)
     sound = is_well_conditioned(with_ridge(gram, basis, ridge), roles.order)
@@ -108,7 +106,7 @@ def _chosen(
     basis, seen = _with_idle(basis, recipes, idle), np.outer(~idle, ~idle)
     if basis.differs[in_ball].any():
         basis = _orthogonal_on_slopes(basis, gram * seen, free[in_ball[free]])
-        gram = gram_in(rows, exact_gram(rows), basis)
+        gram = gram_in(rows, rows._exact_gram, basis)
     gram = with_ridge(gram * seen, basis, ridge)
     return Change(basis, gram, sound, held | in_ball, idle, dropped, recipes.high[:, dropped])
 
