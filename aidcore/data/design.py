@@ -178,7 +178,7 @@ class Design:
         pairs = zip(self.codes, self.levels, strict=True)
         dummies = xp.concat([self.cluster_sums(codes, levels, weights)[1:, :] for codes, levels in pairs])
         ones = self.weighted_sum(weights)[:, None] if self.intercept else None
-        places = like(self._places()[: self.numbers.shape[1]], dummies)
+        places = like(self._number_places(), dummies)
         stored = [product(self.numbers.T * weights, self.numbers), xp.take(dummies, places, axis=1).T]
         numbers = self._assemble(stored, None if ones is None else xp.take(ones, places, axis=0))
         return self._assemble([numbers.T, dummies.T], ones)
@@ -227,6 +227,9 @@ class Design:
     def _places(self) -> HostArray:
         """Each stored column's place in the matrix."""
         return (np.arange(self.width - self.intercept) if self.order is None else self.order) + self.intercept
+
+    def _number_places(self) -> HostArray:
+        return self._places()[: self.numbers.shape[1]]
 
     def _ones(self) -> Array:
         return self.xp.ones(self.count, dtype=self.xp.float64, device=self.numbers.device)

@@ -33,8 +33,13 @@ Task: TypeAlias = Callable[..., tuple[Any, Any]]
 
 Change: TypeAlias = Callable[[Block], Block]
 
+STORED = 2**22
+"""Entries, or 32 MB. Changed rows with no more are stored, and larger ones are made anew in every pass."""
+
 _ON_HOST = (np.ndarray, np.generic, int, float, str)
-_DRAWS = 2**13
+_DRAWS = 2**13  # random numbers that are kept for each seed: enough for the samples of a small fit
+_PILOT, _PILOT_PER_COLUMN = 1000, 10  # rows
+_LARGER_SAMPLE = 10  # times the pilot at the least, and so many times fewer rows than all
 _LEAST_PIVOT = 1e-5  # a sample's Gram matrix with a smaller one may have missed a direction
 _MOST_LEVERAGE = 0.15  # a row with more shares some direction with only a handful of others
 _MEAN_LEVERAGES = 2.5  # in a wide sample, where all are high: between the customary limits of 2 and 3 means
@@ -105,9 +110,9 @@ class Rows(ABC):
     @cached_property
     def pilot(self) -> Block:
         """A fixed sample of a thousand rows or more on the host, which shows shapes and typical sizes."""
-        first = self.sample(1000, 0).collect()
-        wanted = 10 * min(first.features.width, limits.ENCODED_COLUMNS)
-        return first if wanted <= 1000 else self.sample(wanted, 0).collect()
+        first = self.sample(_PILOT, 0).collect()
+        wanted = _PILOT_PER_COLUMN * min(first.features.width, limits.ENCODED_COLUMNS)
+        return first if wanted <= _PILOT else self.sample(wanted, 0).collect()
 
     @cached_property
     def weight(self) -> float:
@@ -125,8 +130,8 @@ class Rows(ABC):
         factor, most = Factor(estimate), max(_MOST_LEVERAGE, _MEAN_LEVERAGES * len(estimate) / pilot.count)
         if factor.least_pivot > _LEAST_PIVOT and _largest_leverage(pilot, factor) < most:
             return estimate * (self.count / pilot.count)
-        if self.count > 100 * pilot.count:
-            sample = self.sample(self.count // 10, 0)
+        if self.count > _LARGER_SAMPLE**2 * pilot.count:
+            sample = self.sample(self.count // _LARGER_SAMPLE, 0)
             estimate = np.asarray(sample.reduce(block_gram))
             if Factor(estimate).least_pivot > _LEAST_PIVOT:
                 return estimate * (self.count / sample.count)
@@ -155,6 +160,11 @@ class _View(Rows):
     @cached_property
     def pilot(self) -> Block:
         return self._change(self._source.pilot)
+
+
+def changed_rows(rows: Rows, change: Change, width: int) -> Rows:
+    """`rows.view(change)`, or a copy of that if its `width` numbers for each row take little memory."""
+    return rows.select(partial(_stored, change))[0] if rows.count * width <= STORED else rows.view(change)
 
 
 def combine(total: Any, summary: Any) -> Any:
@@ -205,6 +215,10 @@ def _summary_only(summarise: Callable[..., Any], block: Block, *annotations: Arr
 
 def _changed(change: Change, task: Task, block: Block, *annotations: Array) -> tuple[Any, Any]:
     return task(change(block), *annotations)
+
+
+def _stored(change: Change, block: Block) -> tuple[Block, None]:
+    return change(block), None
 
 
 def intercept_first(block: Block) -> Block:

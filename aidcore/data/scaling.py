@@ -10,11 +10,10 @@ import numpy as np
 from aidcore.backend.arrays import Array, HostArray
 from aidcore.data.block import Block
 from aidcore.data.design import Design
-from aidcore.data.rows import Rows, require_squares
-from aidcore.data.sparse import SparseDesign, on_host, places
+from aidcore.data.rows import Rows, changed_rows, require_squares
+from aidcore.data.sparse import SparseDesign, on_host
 
 _CONSTANT = 1e-7  # of a column's root mean square, as it was summed: a smaller spread is that sum's rounding
-_STORED = 2**22  # entries; a smaller table is divided once, and a larger one block by block in every pass
 
 
 def standardize(rows: Rows, columns: slice, sparse: bool = False) -> tuple[Rows, HostArray]:
@@ -44,20 +43,16 @@ def standardize(rows: Rows, columns: slice, sparse: bool = False) -> tuple[Rows,
     >>> rows.collect().features.dense().tolist(), spreads.tolist()
     ([[1.0], [3.0]], [2.0])
     """
-    design = rows.pilot.features
-    numbers = places(design)[int(design.intercept) :][: design.numbers.shape[1]]
+    numbers = rows.pilot.features._number_places()
     means = rows.reduce(_sums) / rows.weight
     # Numbers are centred before they are squared. The other columns are mostly zero, so little cancels.
     with np.errstate(over="ignore"):
         sums, squares = rows.reduce(partial(_moments, means[numbers]))
     deviations = np.sqrt(np.maximum(require_squares(squares) / rows.weight - (sums / rows.weight) ** 2, 0.0))
     spreads = np.ones(len(means))
-    spreads[columns] = np.where(deviations > _CONSTANT * np.sqrt(squares / rows.weight), deviations, 1.0)[
-        columns
-    ]
-    change = partial(_divided, spreads, sparse)
-    small = rows.count * len(means) <= _STORED
-    return rows.select(partial(_kept, change))[0] if small else rows.view(change), spreads
+    varies = deviations > _CONSTANT * np.sqrt(squares / rows.weight)
+    spreads[columns] = np.where(varies, deviations, 1.0)[columns]
+    return changed_rows(rows, partial(_divided, spreads, sparse), len(means)), spreads
 
 
 def _weights(block: Block) -> Array:
@@ -83,7 +78,7 @@ def _moments(means: HostArray, block: Block) -> tuple[Array, Array]:
 
 def _divided(spreads: HostArray, sparse: bool, block: Block) -> Block:
     design = block.features
-    numbers, others = np.split(spreads[places(design)[int(design.intercept) :]], [design.numbers.shape[1]])
+    numbers, others = np.split(spreads[design._places()], [design.numbers.shape[1]])
     if (others == 1).all():
         return replace(block, features=design.with_numbers(design.numbers / block.asarray(numbers)))
     if not sparse:
@@ -94,7 +89,3 @@ def _divided(spreads: HostArray, sparse: bool, block: Block) -> Block:
     entries.data = entries.data / others[entries.indices]
     divided = block.features.numbers / numbers
     return replace(block, features=SparseDesign(divided, (), (), design.order, design.intercept, entries))
-
-
-def _kept(change: partial[Block], block: Block) -> tuple[Block, None]:
-    return change(block), None

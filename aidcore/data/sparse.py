@@ -83,9 +83,7 @@ class SparseDesign(Design):
 
 def places(design: Design) -> HostArray:
     """Where each stored column stands in the matrix: the intercept, the numbers, and then the others."""
-    if design.order is None:
-        return np.arange(design.width)
-    return np.concatenate([np.arange(int(design.intercept)), design.order + design.intercept])
+    return np.concatenate([np.arange(int(design.intercept)), design._places()])
 
 
 def sparse_matrix(design: Design) -> SparseMatrix:

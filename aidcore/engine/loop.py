@@ -19,7 +19,7 @@ from aidcore.contracts.run import Disagreement, Run
 from aidcore.contracts.solver import Duals, Request, Solution
 from aidcore.engine.audit import Audited, audit
 from aidcore.engine.ledger import Ledger
-from aidcore.engine.measure import ROUNDING, ClusterGaps, measure, measure_clusters
+from aidcore.engine.measure import ROUNDING, ClusterGaps, bound_below, measure, measure_clusters
 from aidcore.engine.pricing import Observer
 from aidcore.registry.faults import fault, on_behalf_of
 
@@ -31,6 +31,7 @@ _MIXED = 1 / 4  # of the tolerance: what the clusters that are left whole may ke
 _AUDIT = 1 / 16  # of the tolerance: the audit's slack
 _FEW_DISSENTERS = 1 / 20  # for each cluster; with more, the start may be a better point than the solution
 _OVERSHOOT = 1e-7  # of the scale: a solver whose bound passes a measured objective by more is at fault
+_LENIENCE = 10  # times an estimate of rounding, lest a sound solver be accused; squared for its own objective
 
 
 class Loop:
@@ -125,13 +126,9 @@ class Loop:
             self.tied = solution.rival is not None and gaps.rival_holds
         aggregate = partition.aggregate
         audited = self._audit(aggregate, solution, measurement)
-        gap = (
-            audited.gap
-            if audited
-            else self._claimed_gap(aggregate, solution, measurement)
-            if bounds
-            else None
-        )
+        gap = audited.gap if audited else None
+        if bounds and not audited:
+            gap = self._claimed_gap(aggregate, solution, measurement)
         bound = 0.0
         if gap is not None and math.isfinite(gap):
             ledger.prove(bound := self._bound(measurement, gaps, gap))
@@ -230,7 +227,7 @@ class Loop:
             return None
         self.on_trust = True
         terms = float((abs(aggregate.features) @ np.abs(model.coefficients(point))).sum())
-        if gap < -(_OVERSHOOT * size + 100 * (measured.rounding + ROUNDING * terms)):
+        if gap < -(_OVERSHOOT * size + _LENIENCE**2 * (measured.rounding + ROUNDING * terms)):
             raise fault(
                 self.run.solver, f"claimed a bound that passes its own point's objective by {-gap:.3g}"
             )
@@ -240,14 +237,15 @@ class Loop:
         """The objective less the clusters' gaps and the solver's, so no huge sum is taken from another."""
         if self.model.maximize:
             return measured.objective + gap
-        return measured.objective - ((gaps.total + gap) * (1 + 8 * ROUNDING) + gaps.blur)
+        return bound_below(measured, gaps.total + gap, gaps.blur)
 
     def _check_bound(self) -> None:
         ledger, best = self.ledger, self.ledger.best
-        slack = _OVERSHOOT + 10 * min(
-            self.run.tolerance, _OVERSHOOT
-        )  # a loose tolerance excuses no false bound
-        if self.on_trust and best and ledger.lead(ledger.bound) < -(slack * best.scale + 10 * best.rounding):
+        if not (self.on_trust and best):
+            return
+        tolerance = min(self.run.tolerance, _OVERSHOOT)  # a loose one excuses no false bound
+        slack = (_OVERSHOOT + _LENIENCE * tolerance) * best.scale + _LENIENCE * best.rounding
+        if ledger.lead(ledger.bound) < -slack:
             claimed, reached = float(ledger.bound), float(best.objective)
             raise fault(self.run.solver, f"claimed the bound {claimed!r}, but {reached!r} was reached")
 

@@ -110,6 +110,11 @@ def measure_clusters(
     )
 
 
+def bound_below(measured: Measurement, gap: float, blur: float) -> float:
+    """The objective less a gap, which is a sum with rounding of its own, and less the measurement's blur."""
+    return measured.objective - (gap * (1 + _TIED) + blur)
+
+
 @dataclass(frozen=True, eq=False)
 class _Sides:
     """The signs of the clusters' summed residuals, at the point and at a rival's coefficients."""

@@ -24,14 +24,13 @@ from aidcore.contracts.run import Run
 from aidcore.data.sparse import as_dense
 from aidcore.engine.ledger import Ledger
 from aidcore.engine.loop import Loop
-from aidcore.engine.measure import ROUNDING, measure
+from aidcore.engine.measure import measure
 from aidcore.engine.precondition.change import restricted
 from aidcore.engine.precondition.coordinates import Coordinates, partialled, restate
-from aidcore.engine.precondition.storing import stored
+from aidcore.engine.precondition.storing import STORING, stored, with_restated_rounding
 from aidcore.engine.pricing import Prices
 from aidcore.engine.working_set import generate_columns, has_many_columns
 
-_STORING = 1 / 16  # of the tolerance: what rounding the coefficients may cost without a search for better
 _DENSE_RESORT = 1500  # columns, up to which a sparse run that ends unproved goes on as a dense one
 _SOLVING = 1 / 4  # of the tolerance: what a loop in new variables may use, which leaves the rest for storing
 
@@ -177,16 +176,14 @@ class _Attempts:
         ledger, point, found = self.ledger, outcome.point, outcome.measurement
         if point is not None and found and coordinates._origin is not None:
             loss, entries = self.model.loss, self.run.rows.weight * point.shape[1]
-            error = _STORING * self.run.tolerance * found.scale / entries / max(loss.above, loss.below)
+            error = STORING * self.run.tolerance * found.scale / entries / max(loss.above, loss.below)
             with np.errstate(all="ignore"):  # what overflows is not feasible
                 if coordinates._partialling:
                     point = coordinates._partialling.coefficients(coordinates._origin, point)
                 else:
                     point = stored(coordinates, self.model, point, error)
             if point is not None:
-                found = measure(self.run.rows, self.model, point)
-                # Far targets were rounded anew when the origin was taken from them.
-                found = replace(found, rounding=found.rounding + ROUNDING * float(found.objective))
+                found = with_restated_rounding(measure(self.run.rows, self.model, point))
         if point is not None and found and ledger.offer(point, found):
             self.tied = outcome.tied
         # That nothing is feasible is believed only of limits that were not restated.

@@ -21,7 +21,7 @@ from aidcore.contracts.outcome import Outcome
 from aidcore.contracts.run import Run
 from aidcore.data.block import Block
 from aidcore.data.design import Design
-from aidcore.data.rows import Rows
+from aidcore.data.rows import STORED, Rows, changed_rows
 from aidcore.data.slopes import with_multipliers
 from aidcore.data.sparse import SparseDesign, sparse_matrix
 from aidcore.engine.ledger import Ledger
@@ -36,7 +36,6 @@ _FIRST, _SPARE = 24, 8  # columns that may always join in one round, and that jo
 _GROWTH = 0.75  # of the columns in use: how many may join in one round
 _NEAR = 0.85  # of the penalty: a column at this price is often needed one round later
 _MOST = 0.7  # of all columns; a larger set saves less than its copy and a further round cost
-_STORED = 2**22  # entries; a smaller working set is copied once, and a larger one block by block in each pass
 
 
 def has_many_columns(run: Run, model: LinearModel) -> bool:
@@ -57,7 +56,7 @@ def generate_columns(run: Run, model: LinearModel, start: HostArray | None, solv
     with ledger:
         chosen, most = required | (point[:, 0] != 0), _MOST * len(model.free)
         if run.sparse and not model.absorbed:  # a working set's columns become dense
-            most = min(most, _STORED / run.rows.count)
+            most = min(most, STORED / run.rows.count)
         if np.count_nonzero(chosen) <= most:
             chosen = _grown(chosen, optional, step(partial(Prices(run.rows, model).guessed, point)) / penalty)
         while True:
@@ -66,7 +65,7 @@ def generate_columns(run: Run, model: LinearModel, start: HostArray | None, solv
                 chosen = required | optional
                 outcome = solve(run.nested(), model, point, None)
             else:
-                rows = step(partial(_narrowed_rows, run.rows, chosen))
+                rows = step(partial(changed_rows, run.rows, partial(_narrowed_block, chosen), chosen.sum()))
                 narrowed = run.nested(rows=rows, sparse=run.sparse and bool(model.absorbed))
                 outcome = solve(narrowed, _narrowed_model(model, chosen), point[chosen], prices)
             if outcome.point is not None and outcome.measurement:
@@ -145,16 +144,6 @@ def _narrowed_model(model: LinearModel, chosen: HostArray) -> LinearModel:
         bounds=None if bounds is None else (bounds[0][chosen], bounds[1][chosen]),
         constraints=limits and replace(limits, matrix=limits.matrix[:, chosen]),
     )
-
-
-def _narrowed_rows(rows: Rows, chosen: HostArray) -> Rows:
-    if rows.count * np.count_nonzero(chosen) > _STORED:
-        return rows.view(partial(_narrowed_block, chosen))
-    return rows.select(partial(_stored_block, chosen))[0]
-
-
-def _stored_block(chosen: HostArray, block: Block) -> tuple[Block, None]:
-    return _narrowed_block(chosen, block), None
 
 
 def _narrowed_block(chosen: HostArray, block: Block) -> Block:

@@ -7,7 +7,6 @@ import pytest
 
 import aidcore
 from aidcore.data import memory
-from aidcore.engine.precondition import coordinates
 from aidcore.registry.installed import installed
 from tests.backend.places import NEEDS, ROWS, use_as_gpu
 
@@ -79,7 +78,7 @@ in_memory = cache(solve)
 def test_the_objective_is_the_same(name, place, table, request, monkeypatch):
     expected = in_memory(name, table)
     monkeypatch.setattr(memory, "_HOST_BLOCK", 1)
-    monkeypatch.setattr(coordinates, "_STORED", 0 if name == "timestamps" else 2**22)
+    monkeypatch.setattr("aidcore.data.rows.STORED", 0 if name == "timestamps" else 2**22)
     if place == "streamed":
         result = solve(name, table, memory=400_000)
         assert result.detected["streamed"] and not expected.detected["streamed"]

@@ -9,7 +9,6 @@ import pytest
 import aidcore
 from aid_regression.regression import Regression
 from aidcore.data.rows import block_gram
-from aidcore.engine.precondition import coordinates
 from aidcore.engine.precondition.lattice import nearest_point
 from aidcore.plugin import Fit, Labelling, LinearModel, MemoryRows, Partition, optimize
 from tests.plugins.regression import rational, reference
@@ -55,7 +54,7 @@ def test_no_column_that_carries_signal_is_lost(table, solver):
 @pytest.mark.parametrize("stored", [0, 2**22])
 @pytest.mark.parametrize("penalty", [1.0, 1e5])
 def test_a_lasso_on_timestamps(penalty, stored, monkeypatch):
-    monkeypatch.setattr(coordinates, "_STORED", stored)
+    monkeypatch.setattr("aidcore.data.rows.STORED", stored)
     raw, _, target = start_and_end(3000)
     result = aidcore.fit("regression", raw, target, l1_penalty=penalty, run={"tolerance": 1e-6})
     optimum = rational.optimum(reference.with_ones(raw), target, (1, 1), np.ones(3000), penalty)

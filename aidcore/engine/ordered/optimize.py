@@ -18,17 +18,17 @@ from aidcore.contracts.linear import LinearModel
 from aidcore.contracts.outcome import Measurement, Outcome
 from aidcore.contracts.run import Run
 from aidcore.engine.ledger import Ledger
-from aidcore.engine.measure import ROUNDING, measure
+from aidcore.engine.measure import measure
+from aidcore.engine.optimize import in_coordinates
 from aidcore.engine.ordered.crossings import Crossings, lifted
 from aidcore.engine.ordered.loop import OrderedLoop, Setting
 from aidcore.engine.ordered.relaxation import OrderedSolver
 from aidcore.engine.precondition.coordinates import Coordinates
-from aidcore.engine.precondition.storing import stored
+from aidcore.engine.precondition.storing import STORING, stored, with_restated_rounding
 
 _SLACK = 1e-12  # of a row's mean loss: a crossing that gains a thousandth of the default tolerance at most
 _COUNTED = 1e3  # slacks: separate fits that pass through one row may miss each other there by this much
-_STORING = 1 / 64  # of the tolerance: the error in stored predictions, by a few of which levels must part
-_SOLVING = 1 / 4  # of the tolerance: what a loop in new variables may use, which leaves the rest for storing
+_PARTED = 4  # times their error: how far apart stored levels may have to be put, at as many times its cost
 _TRIES, _WIDER = 6, 4  # of storing; each parts the levels by this times more, to reach another float
 
 
@@ -128,7 +128,7 @@ class _Joint:
     def loop(self, coordinates: Coordinates, start: HostArray) -> OrderedLoop:
         run, basis = self.run, coordinates._basis
         if basis is not None:
-            run = replace(run, rows=coordinates.rows, tolerance=_SOLVING * run.tolerance)
+            run = in_coordinates(run, coordinates)
             start = coordinates.model.snap(basis.inverse @ (start - coordinates._origin))
         models = [replace(coordinates.model, loss=model.loss) for model in self.models]
         keep = partial(self.keep, coordinates)
@@ -140,7 +140,7 @@ class _Joint:
         if coordinates._basis is None:
             self.ledger.offer(z, found or self.measured(z))
             return
-        error = _STORING * self.run.tolerance * self.apart.scale / self.entries
+        error = STORING / _PARTED * self.run.tolerance * self.apart.scale / self.entries
         for attempt in range(_TRIES):
             with np.errstate(all="ignore"):  # what overflows is not feasible
                 point = stored(coordinates, self.models[0], z, error)
@@ -157,9 +157,7 @@ class _Joint:
         else:
             if (point := lifted(self.models[0], crossings.point, depths)) is None:
                 return
-        found = self.measured(point)
-        # Far targets were rounded anew when the origin was taken from them.
-        self.ledger.offer(point, replace(found, rounding=found.rounding + ROUNDING * float(found.objective)))
+        self.ledger.offer(point, with_restated_rounding(self.measured(point)))
 
     def crossings(self, point: HostArray, exact: bool) -> Crossings:
         rows = self.run.rows

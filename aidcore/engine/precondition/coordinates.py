@@ -18,13 +18,11 @@ from aidcore.contracts.linear import Constraints, LinearModel
 from aidcore.data.accurate import WRITTEN, accurate_product, accurate_residuals
 from aidcore.data.block import Block
 from aidcore.data.design import Design
-from aidcore.data.rows import Rows
+from aidcore.data.rows import Rows, changed_rows
 from aidcore.engine.precondition.basis import Basis
 from aidcore.engine.precondition.change import Change, choose_change
 from aidcore.engine.precondition.partialling import Partialling, choose_partialling
 from aidcore.engine.precondition.penalty import with_penalty_rows
-
-_STORED = 2**22  # entries; a smaller table is restated once, and a larger one block by block in every pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +97,7 @@ def restate(rows: Rows, model: LinearModel, origin: HostArray | None, held: Host
         return Coordinates(rows, model, _well_conditioned=change.well_conditioned)
 
     as_rows = bool(model.l1_penalty and moved[model.slopes].any())
-    restated = partial(_restated, basis, origin, change.idle, as_rows)
-    small = rows.count * (len(held) + 1) <= _STORED
-    new = rows.select(partial(_kept, restated))[0] if small else rows.view(restated)
+    new = changed_rows(rows, partial(_restated, basis, origin, change.idle, as_rows), len(held) + 1)
     if as_rows:
         new = with_penalty_rows(new, model, basis.high, origin)
     if as_rows or not model.l1_penalty:
@@ -117,19 +113,14 @@ def partialled(rows: Rows, model: LinearModel, origin: HostArray | None) -> Coor
         model = replace(model, support=np.isin(np.arange(width), model.free) & ~change.dropped)
     if origin is not None or len(change.columns):
         origin = np.zeros((width, 1)) if origin is None else change.admissible(origin, model)
-        restated = partial(change.restated, origin)
-        small = rows.count * (rows.pilot.features.numbers.shape[1] + 1) <= _STORED
-        rows = rows.select(partial(_kept, restated))[0] if small else rows.view(restated)
+        rows = changed_rows(rows, partial(change.restated, origin), rows.pilot.features.numbers.shape[1] + 1)
     return Coordinates(rows, model, None, origin, None, change.well_conditioned, change)
 
 
 def _admissible(origin: HostArray, change: Change) -> HostArray:
     """The origin, moved to zero on the coefficients that need it, while the others make up for that."""
-    origin, high, centred = (
-        origin - change.recipes @ origin[change.dropped],
-        change.basis.high,
-        change.centred,
-    )
+    high, centred = change.basis.high, change.centred
+    origin = origin - change.recipes @ origin[change.dropped]
     origin = origin - high[:, centred] @ np.linalg.solve(high[np.ix_(centred, centred)], origin[centred])
     return np.where(centred[:, None], 0.0, origin)
 
@@ -138,8 +129,7 @@ def _restated(basis: Basis, origin: HostArray, idle: HostArray, dense: bool, blo
     """Factors stay as codes unless one of their own columns changes."""
     features, xp = block.features, block.xp
     targets = accurate_residuals(block, origin) if origin.any() else block.targets
-    changed, count = np.flatnonzero(basis.changed), features.numbers.shape[1]
-    places = (np.arange(count) if features.order is None else features.order[:count]) + features.intercept
+    changed, places = np.flatnonzero(basis.changed), features._number_places()
     if dense or not np.isin(changed, places).all():
         features, places = Design(features.dense()), np.arange(features.width)
     if len(changed):
@@ -150,10 +140,6 @@ def _restated(basis: Basis, origin: HostArray, idle: HostArray, dense: bool, blo
         )
         features = features.with_numbers(xp.take(joined, block.asarray(picks), axis=1))
     return replace(block, features=features, targets=targets)
-
-
-def _kept(change: partial[Block], block: Block) -> tuple[Block, None]:
-    return change(block), None
 
 
 @dataclass(frozen=True, eq=False)

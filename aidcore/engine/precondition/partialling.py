@@ -75,7 +75,7 @@ class Partialling:
         design, xp = block.features, block.xp
         targets = accurate_residuals(block, origin) if origin.any() else block.targets
         if len(self.columns):
-            own, new = _number_places(design), accurate_product(design, self.mixture * ~self.idle)[0]
+            own, new = design._number_places(), accurate_product(design, self.mixture * ~self.idle)[0]
             picks = np.arange(len(own))
             picks[np.searchsorted(own, self.columns)] = len(own) + np.arange(len(self.columns))
             joined = xp.concat([design.numbers, new], axis=1)
@@ -120,7 +120,7 @@ def _chosen(rows: Rows, model: LinearModel) -> Partialling:
 class _Sweeps:
     def __init__(self, rows: Rows, model: LinearModel) -> None:
         self.rows, self.tied, design = rows, restricted(model), rows.pilot.features
-        width, self.numbers = design.width, _number_places(design)
+        width, self.numbers = design.width, design._number_places()
         sparse = np.setdiff1d(places(design), self.numbers, assume_unique=True)
         gram = rows.reduce(_sparse_gram).tocsr()
         free, self.dropped = np.zeros(width, dtype=bool), np.zeros(width, dtype=bool)
@@ -155,10 +155,8 @@ class _Sweeps:
         mixture, changed = identity.copy(), np.zeros(count, dtype=bool)
         plain = np.array_equal(columns, self.numbers)
         across, among, _ = self.rows.reduce(partial(_products, None if plain else mixture, None))
-        redundant, lengths = (
-            require_squares(among.diagonal()) == 0,
-            np.sqrt(among.diagonal() / self.rows.count),
-        )
+        redundant = require_squares(among.diagonal()) == 0
+        lengths = np.sqrt(among.diagonal() / self.rows.count)
         first = None
         for _ in range(_SWEEPS):
             effects = np.empty((len(self.effects), count))
@@ -214,10 +212,6 @@ def _eliminated(
             weights[:, j + 1 :] -= np.outer(weights[:, j], parts)
             complement[j + 1 :, j + 1 :] -= np.outer(complement[j, j + 1 :], parts)
     return weights, shares
-
-
-def _number_places(design: Design) -> HostArray:
-    return places(design)[int(design.intercept) :][: design.numbers.shape[1]]
 
 
 def _factor_sizes(design: Design) -> HostArray:

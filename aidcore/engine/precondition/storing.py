@@ -15,14 +15,20 @@ from aidcore.backend.arrays import HostArray
 from aidcore.backend.compensated import Pair, add, multiply, tidy
 from aidcore.backend.gram import Gram
 from aidcore.contracts.linear import LinearModel
+from aidcore.contracts.outcome import Measurement
+from aidcore.engine.measure import ROUNDING
 from aidcore.engine.precondition.coordinates import Coordinates
 from aidcore.engine.precondition.lattice import nearest_point
+
+STORING = 1 / 16
+"""Of the tolerance: what rounding the coefficients may cost without a search for better."""
 
 _AT_A_LIMIT = 1e-11  # of a limit's terms: a solver's vertex is nearer than this
 _MISS = 1e-14  # of its terms: by how much rounding should at most move a constraint that binds
 _RIDGE = 1e-12  # of a column's squared length, so that redundant columns have a factor
 _TRIES = 8  # of letting one coefficient leave its mark
 _GROWTH = 1 + 1e-6  # a coefficient may grow this much and still be on its lattice
+_FINEST = 1e6  # times finer than the error that is enough: finer steps would only slow the reduction down
 _NEGLIGIBLE = 1e-30  # of the coarsest coefficient's last bit: the finest error that is ever asked for
 
 
@@ -52,6 +58,14 @@ def stored(coordinates: Coordinates, model: LinearModel, z: HostArray, error: fl
         columns.append(_nearest(model, x, marks, movable, metric, error))
     point = np.column_stack(columns)
     return point if _is_feasible(model, point) else None
+
+
+def with_restated_rounding(found: Measurement) -> Measurement:
+    """A stored point's measurement, as a bound from the new variables must meet it.
+
+    Far targets were rounded anew when the origin was taken from them.
+    """
+    return replace(found, rounding=found.rounding + ROUNDING * float(found.objective))
 
 
 def _is_feasible(model: LinearModel, point: HostArray) -> bool:
@@ -117,8 +131,7 @@ def _on_lattice(
     """`start`, with its `moving` entries changed to make offset + metric·(start − x) short."""
     columns = metric[:, moving]
     enough = error / np.sqrt(columns.shape[1])
-    # Steps far finer than `enough` would only slow the reduction down.
-    useful = np.exp2(np.floor(np.log2(enough / 1e6 / np.linalg.norm(columns, axis=0))))
+    useful = np.exp2(np.floor(np.log2(enough / _FINEST / np.linalg.norm(columns, axis=0))))
     steps, point = np.maximum(np.spacing(np.abs(start[moving]) * _GROWTH), useful), start.copy()
     point[moving] = np.round(start[moving] / steps) * steps
     point[moving] += steps * nearest_point(columns * steps, offset + metric @ (point - x), enough)

@@ -19,7 +19,7 @@ from aidcore.data.rows import Annotation
 from aidcore.engine.audit import audit
 from aidcore.engine.ledger import Ledger
 from aidcore.engine.loop import Loop
-from aidcore.engine.measure import ROUNDING, Yardstick
+from aidcore.engine.measure import Yardstick, bound_below
 from aidcore.engine.quantiles import passes
 from aidcore.engine.quantiles.focus import Focus
 from aidcore.engine.quantiles.interpolation import Stretch, most_at_hand
@@ -79,7 +79,7 @@ def solve_together(
         loss, ledger = models[one.level].loss, Ledger(run)
         measured, blur = one.yardstick.of(loss.above * above + loss.below * below)
         ledger.offer(one.point, measured)
-        ledger.prove(measured.objective - (one.gap * (1 + 8 * ROUNDING) + blur))
+        ledger.prove(bound_below(measured, one.gap, blur))
         if ledger.proved:
             ledger.record(one.clusters)
             # No summed row is on the fit, so a short step towards a rival changes no sign.
