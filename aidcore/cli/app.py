@@ -1,7 +1,9 @@
 """The commands and their options. Each imports its work when it runs, which keeps `aid --help` quick."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperGroup
@@ -11,6 +13,9 @@ from aidcore.cli.devices import devices
 from aidcore.cli.plugins import plugins
 from aidcore.cli.schema import schema
 from aidcore.common.version import __version__
+
+if TYPE_CHECKING:
+    from aidcore.cli.delivery import Delivery
 
 
 class _Commands(TyperGroup):
@@ -66,6 +71,38 @@ def _with_device(changes: list[str] | None, device: str | None) -> list[str]:
     return [*(changes or []), *([] if device is None else [f"run.device={device}"])]
 
 
+def _with_solve_options(command: Callable[..., int]) -> Callable[..., None]:
+    """Add the options that `aid fit` and `aid solve` share.
+
+    The command takes them as three positional-only arguments, and returns its exit code.
+    """
+
+    def run(
+        *,
+        context: typer.Context,
+        device: Device = None,
+        data: Data = None,
+        changes: Changes = None,
+        output: Output = None,
+        report: Report = None,
+        table_file: TableFile = None,
+        as_json: AsJson = False,
+        quiet: Quiet = False,
+        **own: Any,
+    ) -> None:
+        from aidcore.cli.delivery import Delivery
+
+        delivery = Delivery(context.obj, destination(output), destination(report), table_file, as_json, quiet)
+        raise typer.Exit(command(_with_device(changes, device), data, delivery, **own))
+
+    # Typer makes a command of a function's name, docstring and signature.
+    both = [*inspect.signature(command).parameters.values(), *inspect.signature(run).parameters.values()]
+    named = [one for one in both if one.kind not in (one.POSITIONAL_ONLY, one.VAR_KEYWORD)]
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    run.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
+    return run
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         emit(f"aid {__version__}\n")
@@ -86,8 +123,12 @@ def aid(
 
 @app.command()
 @prints_diverted()
+@_with_solve_options
 def fit(
-    context: typer.Context,
+    changes: list[str],
+    data: str | None,
+    delivery: "Delivery",
+    /,
     table: Table,
     formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in R: "log(y) ~ x + group".')],
     quantile: Annotated[
@@ -100,44 +141,21 @@ def fit(
         str | None, typer.Option("--se", metavar="nid|ker|iid|bootstrap", help="Add standard errors.")
     ] = None,
     save: Annotated[Path | None, _file("--save-spec", "Write the spec that this command stands for.")] = None,
-    device: Device = None,
-    data: Data = None,
-    changes: Changes = None,
-    output: Output = None,
-    report: Report = None,
-    table_file: TableFile = None,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
-) -> None:
+) -> int:
     """Fit a formula to a table, and say what was proved."""
     from aidcore.cli.fit import fit_formula
-    from aidcore.cli.solve import Delivery
 
-    delivery = Delivery(context.obj, destination(output), destination(report), as_json, quiet, table_file)
-    changes = _with_device(changes, device)
-    model = formula, quantile, noncrossing, se
-    raise typer.Exit(fit_formula(table, *model, changes, data, destination(save), delivery))
+    return fit_formula(table, formula, quantile, noncrossing, se, changes, data, destination(save), delivery)
 
 
 @app.command()
 @prints_diverted()
-def solve(
-    context: typer.Context,
-    spec: SpecFile,
-    device: Device = None,
-    data: Data = None,
-    changes: Changes = None,
-    output: Output = None,
-    report: Report = None,
-    table_file: TableFile = None,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
-) -> None:
+@_with_solve_options
+def solve(changes: list[str], data: str | None, delivery: "Delivery", /, spec: SpecFile) -> int:
     """Fit a spec, and say what was proved."""
-    from aidcore.cli.solve import Delivery, solve_spec
+    from aidcore.cli.solve import solve_spec
 
-    delivery = Delivery(context.obj, destination(output), destination(report), as_json, quiet, table_file)
-    raise typer.Exit(solve_spec(spec, _with_device(changes, device), data, delivery))
+    return solve_spec(spec, changes, data, delivery)
 
 
 @app.command()

@@ -6,7 +6,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from aidcore.cli.solve import Delivery, run_spec
+from aidcore.cli.delivery import Delivery
+from aidcore.cli.solve import run_spec
 from aidcore.errors import SpecError
 from aidcore.spec.files import changed, load_spec
 from aidcore.spec.writing import path_from, toml_text
