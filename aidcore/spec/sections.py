@@ -67,7 +67,3 @@ class Spec(Options):
     run: RunSpec = Field(default_factory=RunSpec)
     inference: InferenceSpec | None = None
     validation: ValidationSpec | None = None
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle of the first release has no `validation`."""
-        super().__setstate__(state | {"__dict__": {"validation": None} | state["__dict__"]})

@@ -39,7 +39,7 @@ from aidcore.plugin import (
     standardize,
 )
 
-_PENALTIES = 30  # a tenth of a decade apart, within which a held-out loss hardly changes
+PENALTIES = 30  # a tenth of a decade apart, within which a held-out loss hardly changes
 # The last penalty over the first. With no more rows than columns, a smaller one would fit every row exactly.
 _DEPTH, _WIDE_DEPTH = 1e-3, 0.05
 _DIGITS, _ABOVE = (
@@ -61,7 +61,7 @@ def automatic_penalties(run: Run, models: list[LinearModel]) -> list[float]:
         for target in range(len(run.columns.targets))
     )
     depth = _DEPTH if run.rows.count > len(models[0].names) - models[0].absorbed else _WIDE_DEPTH
-    penalties = (largest or 1.0) * _ABOVE * np.geomspace(1.0, depth, _PENALTIES)
+    penalties = (largest or 1.0) * _ABOVE * np.geomspace(1.0, depth, PENALTIES)
     return [float(f"{penalty:.{_DIGITS}g}") for penalty in penalties]
 
 

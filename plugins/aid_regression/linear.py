@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self, TypeAlias
@@ -12,7 +13,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from aid_regression.conditioning import explain_missing_proof, without_redundant
 from aid_regression.effects import extended, split_effects, with_effects
-from aid_regression.lasso import Path, automatic_penalties
+from aid_regression.lasso import PENALTIES, Path, automatic_penalties
 from aid_regression.options import Coefficients, Constraint, Level, NotNegative, OneOrMore, Range, listed
 from aid_regression.targets import solve_each_target
 from aidcore import DataError, SpecError
@@ -34,6 +35,7 @@ from aidcore.plugin import (
 Optimizer: TypeAlias = Callable[[LinearModel, HostArray | None], tuple[Outcome, dict[str, Any]]]
 """Makes each fit of one run, from its model and a start, and gives its details."""
 
+_MOST_FITS = 1_000  # in one run, which is aidcore's limit
 _TOLERANCE = 1e-9  # of a linear program, whose vertex is exact but for rounding
 _LOOSER = 1e-7  # of a search or a cone, which end at a gap: the usual tolerance of their solvers
 
@@ -63,9 +65,17 @@ class LinearProblem(Problem):
             raise ValueError(f"standardize cannot go with {fixed[0]}; scale the columns with data.derived")
         return self
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle of the first release has no `standardize`."""
-        super().__setstate__(state | {"__dict__": {"standardize": False} | state["__dict__"]})
+    @model_validator(mode="after")
+    def _has_few_enough_fits(self) -> Self:
+        """aidcore counts the fits that lists ask for, but cannot know what "auto" stands for."""
+        if self.l1_penalty != "auto" or "noncrossing" in self._restrictions():
+            return self
+        if (count := PENALTIES * math.prod(map(len, self._grid().values()))) > _MOST_FITS:
+            raise ValueError(
+                f'with the {PENALTIES} penalties of l1_penalty = "auto", {count:,} fits are more than the '
+                f"limit of {_MOST_FITS:,} for one run. Shorten the other lists, or make several runs"
+            )
+        return self
 
     @property
     def _is_standardized(self) -> bool:

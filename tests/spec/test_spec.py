@@ -164,6 +164,10 @@ def test_a_missing_spec_gets_the_nearest_name(load, tmp_path):
         (lambda: "a = " + "9" * 10**5, "digits"),
         (lambda: TOML.replace("[0.25, 0.5]", str([0.5] * 1001)), "1,001 fits .* limit of 1,000"),
         (lambda: TOML.replace("[0.25, 0.5]", f"{[0.5] * 40}\nl1_penalty = {[1] * 40}"), "1,600 fits"),
+        (
+            lambda: TOML.replace("[0.25, 0.5]", f"{[0.5] * 34}\nl1_penalty = 'auto'"),
+            f"1,020 fits .* limit of {limits.FITS:,}",
+        ),
     ],
 )
 def test_limits_are_named(load, make, limit):
@@ -174,6 +178,13 @@ def test_limits_are_named(load, make, limit):
 def test_what_is_within_the_limits_is_taken(load):
     spec = load(TOML.replace("[0.25, 0.5]", str([0.5] * limits.FITS)) + "# " + "." * 100)
     assert len(spec["problem"]["quantile"]) == limits.FITS
+
+
+def test_the_quantiles_of_a_joint_fit_count_as_one_fit(load):
+    levels = np.linspace(0.1, 0.9, 40).tolist()
+    for penalties in ("'auto'", [1] * 40):
+        spec = load(TOML.replace("[0.25, 0.5]", f"{levels}\nnoncrossing = true\nl1_penalty = {penalties}"))
+        assert spec["problem"]["quantile"] == levels
 
 
 def test_options_made_in_python_are_checked_alike():
