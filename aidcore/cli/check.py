@@ -13,6 +13,7 @@ from aidcore.cli.console import emit, warn, width
 from aidcore.common.text import counted, listed, printable
 from aidcore.contracts.clock import Clock
 from aidcore.contracts.run import Clustering
+from aidcore.engine.cross_validation import Folds
 from aidcore.job import Job
 from aidcore.reading.names import fold
 from aidcore.result import Result
@@ -50,6 +51,8 @@ def check_spec(path: Path, changes: list[str], data: str | None) -> None:
     job = Job.of(load_spec(path, changes, data))
     # The problem runs up to its first step of solving, so that it checks its options against the columns.
     with suppress(_ReadyToSolve), job.started() as run:
+        if job.validation:
+            Folds.of(run, job.validation)
         dry_run = replace(run, clustering=_idle(run.clustering), clock=_NoTime(0.0), progress=_stop)
         next(iter(job.plan.problem.solve(dry_run)), None)
     result = job.result()
@@ -63,6 +66,7 @@ def check_spec(path: Path, changes: list[str], data: str | None) -> None:
 
 def _facts(result: Result) -> dict[str, str]:
     columns, data = result.columns, result.spec["data"]
+    spans = [span for name, span in columns.spans.items() if name not in columns.absorbed]
     return {
         "table": data["path"],
         "detected": _options({key: how for key, how in result.detected.items() if key != "columns"}),
@@ -71,7 +75,8 @@ def _facts(result: Result) -> dict[str, str]:
         "rows": f"{result.rows:,}",
         "target": listed(columns.targets),
         "weights": data.get("weights", ""),
-        "features": f"{len(columns.features):,}, encoded as {counted(len(columns.names), 'column')}",
+        "features": f"{len(spans):,}, encoded as {counted(sum(map(len, spans)), 'column')}",
+        "absorbed": listed(columns.absorbed),
         **{name: _options(options) for name, options in result.spec.items() if name != "data"},
         "device": result.device,
     }

@@ -88,6 +88,17 @@ def test_check_finds_options_that_do_not_suit_the_columns(tmp_path, problem, mes
     assert (ran.exit_code, message in ran.stderr) == (2, True)
 
 
+def test_check_finds_folds_that_the_rows_cannot_fill(tmp_path):
+    ran = aid("check", write_spec(tmp_path, validation={"folds": 236}))
+    assert (ran.exit_code, "236 folds are more than the rows" in ran.stderr) == (2, True)
+
+
+def test_check_counts_absorbed_columns_apart_from_the_features(homes, tmp_path):
+    data = {"path": "homes.csv", "target": "price", "features": ["id"], "absorb": ["town"], "missing": "drop"}
+    lines = {" ".join(line.split()) for line in aid("check", write_spec(tmp_path, data)).stdout.splitlines()}
+    assert {"features 1, encoded as 1 column", "absorbed town"} <= lines
+
+
 def test_check_tells_dates_and_booleans_from_numbers(tmp_path):
     (tmp_path / "t.csv").write_text("Day,ok,a,y\n2020-01-01,true,1,1\n2020-02-01,false,3,2\n")
     data = {"path": "t.csv", "target": "y", "features": ["day", "ok", "a", "b"], "derived": {"b": "a > 1"}}
