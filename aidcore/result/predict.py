@@ -21,6 +21,7 @@ from aidcore.result.quantiles import by_quantile, levels_of
 from aidcore.result.record import Record
 from aidcore.spec.data import DataSpec
 from aidcore.spec.options import by_name, validate
+from aidcore.spec.sections import InferenceSpec
 
 _ROUNDING = 1e-9  # quantiles that meet at a row differ there by rounding alone
 
@@ -63,9 +64,13 @@ class Predictor:
             raise DataError(
                 f"This result is {result.status} and holds no coefficients, so it cannot predict."
             )
-        if self.interval and (reason := intervals.refusal(result)):
-            raise DataError(reason)
         self._problem = problem_of(result)
+        if self.interval and (reason := intervals.refusal(result)):
+            with on_behalf_of(self._problem):  # it may not help to solve again with inference
+                never = "inference" not in result.spec and self._problem.inference_refusal(InferenceSpec())
+            raise DataError(
+                f"{never} So there are no confidence limits. Leave out `interval`." if never else reason
+            )
         columns = result.columns
         width = sum(len(span) for name, span in columns.spans.items() if name not in columns.absorbed)
         levels = [(name, len(columns.levels.get(name, ()))) for name in columns.absorbed]
@@ -120,9 +125,12 @@ class Predictor:
                 "coefficients that have no standard error."
             )
         if self.crossing:
+            joint = any(map(levels_of, self.result.fits))
             yield (
                 f"The fitted quantiles cross on {self.crossing:,} of {counted(self.rows, 'row')}: "
                 "there, a higher quantile is predicted below a lower one."
+                + " A joint fit keeps their order only at the rows that it was fitted to."
+                * joint
             )
         for fit in self.result.fits:
             if fit.coefficients is None:

@@ -26,7 +26,7 @@ def worth_showing(fits: list[Fit], most_names: int) -> tuple[list[Fit], list[str
         fits = best
     names = fits[0].names if fits else ()
     if len(names) > most_names and all(fit.names == names and not fit.uncertainty for fit in fits):
-        used = np.any([np.reshape(_values(fit), (len(names), -1)).any(axis=1) for fit in fits], axis=0)
+        used = np.any([_in_use(fit) for fit in fits], axis=0)
         if used.any() and not used.all():
             notes.append(f"Not shown: {counted(len(names) - int(used.sum()), 'coefficient')} of zero.")
             kept = tuple(compress(names, used))
@@ -35,7 +35,12 @@ def worth_showing(fits: list[Fit], most_names: int) -> tuple[list[Fit], list[str
 
 
 def slopes_in_use(fit: Fit) -> int:
-    return int(np.count_nonzero(_values(fit)[int(fit.names[:1] == ("intercept",)) :]))
+    return int(_in_use(fit)[int(fit.names[:1] == ("intercept",)) :].sum())
+
+
+def _in_use(fit: Fit) -> np.ndarray:
+    """A mask of the names whose coefficient is not zero in some output."""
+    return np.asarray(_values(fit).any(axis=1) if fit.outputs else _values(fit) != 0)
 
 
 def _values(fit: Fit) -> np.ndarray:

@@ -59,3 +59,13 @@ def test_prediction_goes_on_past_a_new_level_only_if_asked(tmp_path):
     ran = aid("predict", stored, new, "--unseen", "missing")
     assert ran.stdout.split() == ["y", "3.0", '""', "1.0"]
     assert "'north' in column 'town'" in ran.stderr
+
+
+def test_a_joint_fit_says_what_its_predictions_cannot_promise(tmp_path):
+    new, stored = tmp_path / "new.csv", tmp_path / "result.json"
+    new.write_text("income\n-5000\n1000\n")
+    aid("fit", ENGEL, "foodexp ~ income", "--quantile", "0.1,0.9", "--noncrossing", "--output", stored)
+    warning = aid("predict", stored, new).stderr
+    assert "cross on 1 of 2 rows" in warning and "only at the rows that it was fitted to" in warning
+    ran = aid("predict", stored, new, "--interval")
+    assert (ran.exit_code, "do not hold under problem.noncrossing" in ran.stderr) == (2, True)

@@ -37,3 +37,11 @@ def test_the_report_draws_the_loss_and_the_path_on_a_log_axis(result, tmp_path):
         svg = base64.b64decode(picture).decode()
         places = [float(re.search(rf' x="([\d.]+)"[^>]*>{tick}</text>', svg)[1]) for tick in (10, 100, 1000)]
         assert places[1] - places[0] == pytest.approx(places[2] - places[1], rel=1e-3)
+
+
+def test_a_slope_that_several_outputs_use_counts_once():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(40, 2))
+    targets = features @ [[3, 1], [1, 3]] + rng.normal(size=(40, 2))
+    text = aidcore.fit("regression", features, targets, l1_penalty=[1000, 0], validation={}).summary()
+    assert re.findall(r"(?m)^(1000|0) +(\d+) ", text) == [("1000", "0"), ("0", "2")]
