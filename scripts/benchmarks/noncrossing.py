@@ -15,7 +15,7 @@ from benchmarks.harness import Bench
 from benchmarks.tables import Table
 
 _HIGHS_SECONDS = 100
-_SPREADS = {"1 + x": lambda x: 1 + x, "x": lambda x: x}
+_SPREADS = {"1 + x": lambda x: 1 + x, "x": lambda x: x, "x²": np.square}
 """The noise's scale, for a feature x between 0 and 1. The true quantiles lie apart, or meet at x = 0."""
 
 

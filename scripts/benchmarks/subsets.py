@@ -1,4 +1,5 @@
-"""Best subsets of correlated columns, beside the gap that HiGHS has left after the same time."""
+"""Best subsets of correlated columns, beside the gap that HiGHS has left after the same time, and whole
+coefficients."""
 
 from __future__ import annotations
 
@@ -31,6 +32,20 @@ def run(bench: Bench) -> None:
     apart = once.time(lambda: [_fit(table, size) for size in sizes])
     row = {"table": name, "sizes": f"1 to {sizes[-1]}", "status": together.value.status}
     bench.table("A list of sizes", [row | {"as a list, s": together.seconds, "separately, s": apart.seconds}])
+    bench.table("Whole slopes", [_whole_slopes(bench, *(_given(bench, "diamonds") or _narrow(bench)))])
+
+
+def _narrow(bench: Bench) -> tuple[str, Table]:
+    return "correlated", _correlated(*((600, 3) if bench.quick else (50_000, 12)))
+
+
+def _whole_slopes(bench: Bench, name: str, table: Table) -> dict[str, Any]:
+    features, target = table[0][:, 1:], table[1]
+    slopes = [f"x{column + 1}" for column in range(features.shape[1])]
+    whole = partial(aidcore.fit, "regression", features, target, integer=slopes, run={"time_limit": _LIMIT})
+    timed = bench.time(whole)
+    row = {"table": name, "slopes": len(slopes), "status": timed.value.status, "seconds": timed.seconds}
+    return row | {"nodes": timed.value.fits[0].iterations}
 
 
 def _cases(bench: Bench, name: str, table: Table) -> Iterator[tuple[str, Table, int]]:
@@ -43,6 +58,9 @@ def _cases(bench: Bench, name: str, table: Table) -> Iterator[tuple[str, Table, 
     terms = PolynomialFeatures(2).fit(features)
     squares_sex = terms.powers_[:, 1] == 2  # which has two values, so its square adds nothing
     yield "diabetes, quadratic", (terms.transform(features)[:, ~squares_sex], target), 2 if bench.quick else 4
+    if not bench.quick:
+        yield "correlated", _correlated(3000, 100), 3
+        yield "correlated", _correlated(3000, 100), 5
     if diamonds := _given(bench, "diamonds"):
         yield *diamonds, 5
     features, target = make_regression(5000 // shrink, 20, n_informative=5, noise=1, random_state=0)
