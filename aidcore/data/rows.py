@@ -251,10 +251,14 @@ def block_gram(block: Block) -> Array:
 def require_squares(gram: Array) -> Array:
     """These sums of squares, unless one has overflowed."""
     if (xp := namespace(gram)).count_nonzero(xp.isfinite(gram)) < math.prod(gram.shape):
-        raise DataError(
-            "A column holds values beyond 1e150, too large to square. Change its units, or drop them."
-        )
+        raise too_large_to_square()
     return gram
+
+
+def too_large_to_square() -> DataError:
+    return DataError(
+        "A column holds values beyond 1e150, too large to square. Change its units, or drop them."
+    )
 
 
 def _largest_leverage(block: Block, factor: Factor) -> float:

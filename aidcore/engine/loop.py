@@ -17,10 +17,12 @@ from aidcore.contracts.outcome import Measurement, Outcome
 from aidcore.contracts.partition import Aggregate, Partition
 from aidcore.contracts.run import Disagreement, Run
 from aidcore.contracts.solver import Duals, Request, Solution
+from aidcore.data.rows import too_large_to_square
 from aidcore.engine.audit import Audited, audit
 from aidcore.engine.ledger import Ledger
 from aidcore.engine.measure import ROUNDING, ClusterGaps, bound_below, measure, measure_clusters
 from aidcore.engine.pricing import Observer
+from aidcore.errors import DataError
 from aidcore.registry.faults import fault, on_behalf_of
 
 T = TypeVar("T")
@@ -31,6 +33,7 @@ _MIXED = 1 / 4  # of the tolerance: what the clusters that are left whole may ke
 _AUDIT = 1 / 16  # of the tolerance: the audit's slack
 _FEW_DISSENTERS = 1 / 20  # for each cluster; with more, the start may be a better point than the solution
 _OVERSHOOT = 1e-7  # of the scale: a solver whose bound passes a measured objective by more is at fault
+_LARGEST = math.sqrt(np.finfo(np.float64).max)  # of a feature, whose square must be finite
 _LENIENCE = 10  # times an estimate of rounding, lest a sound solver be accused; squared for its own objective
 
 
@@ -99,6 +102,8 @@ class Loop:
     def solve_aggregate(self, aggregate: Aggregate) -> Solution:
         run, request = self.run, self.request()
         clusters, width = aggregate.features.shape
+        if isinstance(self.model, LinearModel):
+            _refuse_overflow(aggregate)
         with on_behalf_of(run.solver):
             solution = run.clock._wait_for(
                 partial(run.solver.solve, aggregate, self.model, request),
@@ -130,7 +135,8 @@ class Loop:
         if bounds and not audited:
             gap = self._claimed_gap(aggregate, solution, measurement)
         bound = 0.0
-        if gap is not None and math.isfinite(gap):
+        # An objective that has overflowed would give an infinite bound, which says that nothing is feasible.
+        if gap is not None and math.isfinite(gap) and math.isfinite(measurement.objective):
             ledger.prove(bound := self._bound(measurement, gaps, gap))
         if self.observe:
             self.observe(partition, audited, bound)
@@ -141,6 +147,8 @@ class Loop:
         mixed &= partition.sizes > 1  # a single row differs from its sum only by rounding
         if not mixed.any():
             return None
+        if gap is not None and gap > scale:  # the solver missed a far row, and the blur is that miss's
+            self.blurred = False
         if gaps.rows > _FEW_DISSENTERS * partition.clusters:
             self.keep_start()
         anchor = self._anchor()
@@ -269,6 +277,19 @@ class Loop:
             raise fault(solver, "returned a point that is not feasible")
         if solution.duals is not None and not _fit_the_model(solution.duals, self.model, aggregate, outputs):
             raise fault(solver, "returned duals of the wrong shape, or for a model that is not a LinearModel")
+
+
+def _refuse_overflow(aggregate: Aggregate) -> None:
+    """A far value that no sample held shows here first. It is often a code for a missing value."""
+    features, targets = aggregate.features, aggregate.targets
+    with np.errstate(all="ignore"):
+        if not (abs(features) @ np.ones(features.shape[1]) <= _LARGEST * aggregate.weights).all():
+            raise too_large_to_square()
+        if targets is not None and not math.isfinite(np.abs(targets).sum()):
+            raise DataError(
+                "The target's values add up to more than float64 holds, which is 1.8e308. Change its units, "
+                "or drop the rows in which such a value stands for a missing one."
+            )
 
 
 def _fit_the_model(duals: Duals, model: Model, aggregate: Aggregate, outputs: int) -> bool:

@@ -99,7 +99,39 @@ def test_ctrl_c_keeps_the_best_point(table, optimum):
     assert result.bound <= optimum <= result.objective
 
 
-def test_wide_numbers_keep_small_parts_beside_huge_ones():
+def with_far_values(where, value):
+    """Three rows that the pilot does not hold."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(20_000, 3))
+    target, weights = features.sum(axis=1) + rng.standard_t(3, 20_000), np.ones(20_000)
+    {"features": features[:, 2], "target": target, "weights": weights}[where][[77, 9001, 15_003]] = value
+    return features, target, weights
+
+
+def test_a_far_feature_that_no_sample_holds_is_still_proved():
+    features, target, _ = with_far_values("features", 1e100)
+    near, far = (aidcore.fit("regression", x, target) for x in (features.clip(None, 1e20), features))
+    assert near.status == far.status == "optimal"
+    assert far.objective == pytest.approx(near.objective, rel=1e-8)
+
+
+@pytest.mark.parametrize("count", [300, 20_000])
+@pytest.mark.parametrize(("where", "cause"), [("features", "too large to square"), ("target", "add up to")])
+def test_the_largest_float_as_a_missing_value_is_refused(where, cause, count):
+    features, target, _ = with_far_values(where, np.finfo(float).min)
+    rows = np.union1d(np.arange(count), [9001, 15_003])
+    with pytest.raises(aidcore.DataError, match=cause):
+        aidcore.fit("regression", features[rows], target[rows])
+
+
+def test_weights_whose_influence_overflows_still_leave_a_fit():
+    features, target, weights = with_far_values("weights", 1e160)
+    result = aidcore.fit("regression", features, target, weights=weights)
+    heavy = weights > 1
+    assert result.predict(features[heavy]).ravel() == pytest.approx(target[heavy])
+
+
+def test_double_doubles_keep_small_parts_beside_huge_ones():
     better, worse = DoubleDouble(1e30, 4000.25), DoubleDouble(1e30, 4000.5)
     assert float(better) == float(worse)
     assert better < worse and min(worse, better) is better and 1e30 < better < math.inf

@@ -21,6 +21,7 @@ from aidcore.data.memory import MemoryRows
 from aidcore.data.rows import Rows
 
 _OCTAVES = 128  # below the total weight, in which influences are told apart; no proof has so many digits
+_LARGEST = np.finfo(np.float64).max / (2 * _OCTAVES)  # of an octave's total, so that all add up
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill the unit interval most evenly
 _MOST_AT_HAND = 2**21  # numbers that a sample or a band may bring to the host
 
@@ -31,7 +32,7 @@ class Influences:
     def __init__(self, rows: Rows, band: Band) -> None:
         self._band = band
         counts, totals = rows.reduce(partial(_histogram, band, rows.weight))
-        self._counts, self._totals = counts[counts > 0], totals[counts > 0]
+        self._counts, self._totals = counts[counts > 0], np.minimum(totals[counts > 0], _LARGEST)
         self._means, self._lighter = self._totals / self._counts, np.cumsum(self._totals)
         self._heavier = self._counts.sum() - np.cumsum(self._counts)
 
