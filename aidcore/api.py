@@ -82,8 +82,8 @@ def fit(
     problem : str, dict or Problem
         A kind such as "regression", a dict of `kind` and options, or a plugin's class or instance.
     features : array or data frame
-        Rows × features: an array of any array-API library, lists, or a pandas or polars frame. A frame's
-        text columns are categorical.
+        Rows × features: an array of any array-API library, lists, a SciPy sparse matrix, or a pandas or
+        polars frame. A frame's text columns are categorical.
     target : array or str, optional
         A value for each row, or rows × targets. With a frame, it may name columns of that frame, or be a
         formula such as "log(wage) ~ age + sector". A column of that very name wins.

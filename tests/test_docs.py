@@ -19,10 +19,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [
     *(f"aidcore:{name}" for name in ("fit", "solve", "Result", "Fit")),
     *(f"aidcore.plugin:{name}" for name in ("Plugin", "Problem", "Clustering", "DeclusterRule", "Solver")),
-    *(f"aidcore.plugin:{name}" for name in ("Model", "Loss", "Partition")),
+    *(f"aidcore.plugin:{name}" for name in ("Model", "Loss", "Partition", "Clock", "Audit", "Band")),
+    *(f"aidcore.plugin:{name}" for name in ("Gram", "NormalEquations", "find_band", "standardize")),
     *(f"aid_regression.estimators:{name}Regressor" for name in ("Quantile", "Subset", "Sphere")),
     "aid_regression.estimators:QuantileRegressorCV",
-    "aidcore.plugin:standardize",
     "aid_orthogonal.estimators:L1PCA",
 ]
 

@@ -94,6 +94,8 @@ class Factor:
 class Gram:
     """A Gram matrix on the host, with its columns scaled to unit length.
 
+    >>> import numpy as np
+    >>> from aidcore.plugin import Gram
     >>> gram = Gram(np.array([[4.0, 0.0], [0.0, 100.0]]))
     >>> gram.lengths.tolist(), gram.whitening().diagonal().tolist()
     ([2.0, 10.0], [0.5, 0.1])

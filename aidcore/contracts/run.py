@@ -45,6 +45,11 @@ class Run:
         It is called with each `Round`.
     warnings : list of str
         The result's warnings so far. Add one with `warn`.
+    offer : callable
+        It takes a clustering's guess so far, which the loop falls back on if the clustering is cut off.
+    sparse : bool
+        Whether the columns are too many for a dense Gram matrix. Then an aggregate's features are a
+        `scipy.sparse.csc_array`, and a block's `numbers` may leave out columns that were given as sparse.
     """
 
     rows: Rows
@@ -59,10 +64,7 @@ class Run:
     progress: Callable[[Round], None] | None = None
     warnings: list[str] = field(default_factory=list)
     offer: Callable[[HostArray], object] = ignore
-    """Takes a clustering's guess so far, which the loop falls back on if the clustering is cut off."""
     sparse: bool = False
-    """Whether the columns are too many for a dense Gram matrix. Then an aggregate's features are a
-    `scipy.sparse.csc_array`, and a block's `numbers` may leave out columns that were given as sparse."""
 
     def warn(self, message: str) -> None:
         """Add a sentence to the result's warnings, once."""

@@ -40,6 +40,8 @@ class Request:
         An objective already reached on all rows. The aggregate's minimum is no higher.
     seed : int
         The source of every random choice.
+    offer : callable
+        It takes the point so far, which the loop falls back on if the solve is cut off.
     """
 
     tolerance: float = 1e-10
@@ -49,7 +51,6 @@ class Request:
     best: float | None = None
     seed: int = 0
     offer: Callable[[HostArray], object] = ignore
-    """Takes the point so far, which the loop falls back on if the solve is cut off."""
 
 
 @dataclass(frozen=True, eq=False)
