@@ -158,7 +158,7 @@ def build(aggregate: Aggregate, model: LinearModel, steepness: float, by_totals:
     matrix, values, low, high = _stacked(rows, *limit_rows(model)) if has_limits(model) else rows
 
     pins, pinned_at = np.full(len(values), -1), np.zeros(len(values))
-    if len(values) > count:
+    if len(values) > count and len(free):
         single = count + np.flatnonzero(np.count_nonzero(matrix[count:], axis=1) == 1)
         pins[single] = np.abs(matrix[single]).argmax(axis=1)
         pinned_at[single] = values[single] / matrix[single, pins[single]]

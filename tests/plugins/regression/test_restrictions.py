@@ -67,6 +67,17 @@ def test_contradictions_are_infeasible(problem, options):
     assert (result.status, result.objective, result.coefficients) == ("infeasible", None, None)
 
 
+@pytest.mark.parametrize(("problem", "options"), [("subset", {"size": 0}), ("sphere", {"radius": 0})])
+def test_limits_are_checked_where_no_coefficient_is_free(problem, options):
+    features, target = noisy(50)
+    met, broken = (
+        aidcore.fit(problem, features, target, intercept=False, bounds={"x1": {"min": least}}, **options)
+        for least in (-1, 1)
+    )
+    assert (met.status, broken.status) == ("optimal", "infeasible")
+    assert met.objective == pytest.approx(np.abs(target).sum())
+
+
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
