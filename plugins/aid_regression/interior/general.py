@@ -70,7 +70,7 @@ def solve(
             duals = model_duals(program, model, certificate.duals(program), certificate.ball_dual)
             gap = certificate.gap(program, point[model.free, 0])
             return Solution(point, gap=gap, rival=rival, duals=duals)
-        if steepness == STEEPNESS[0] and _is_infeasible(model, x):
+        if steepness == STEEPNESS[0] and is_infeasible(model, x):
             return Solution(None, bound=math.inf)
         if late:
             break
@@ -135,9 +135,9 @@ def _breach(program: Program, x: HostArray) -> float:
     return float(slopes @ np.maximum(np.abs(residuals) - noise, 0.0))
 
 
-def _is_infeasible(model: LinearModel, x: HostArray) -> bool:
+def is_infeasible(model: LinearModel, x: HostArray) -> bool:
     """Whether the least total breach of the limits is provably above zero."""
-    if model.radius is not None and _is_infeasible(replace(model, radius=None), x):
+    if model.radius is not None and is_infeasible(replace(model, radius=None), x):
         return True
     no_rows = Aggregate(np.empty((0, len(model.names))), np.empty((0, 1)), np.empty(0))
     program = build(no_rows, replace(model, l1_penalty=0.0), 1.0)

@@ -126,6 +126,13 @@ def test_limits_hold_beside_effects():
     assert result.objective == pytest.approx(best(left, numbers=["none"]), rel=1e-9)
 
 
+@pytest.mark.parametrize("terms", [{"x": 1, "z": 1}, {"x": 0}])
+def test_limits_that_contradict_each_other_are_infeasible_in_a_sparse_run(terms):
+    limits = {"bounds": {"x": {"min": 1}, "z": {"min": 1}}, "constraints": [{"terms": terms, "max": -1}]}
+    result = aidcore.fit("regression", panel(20, 100), "y", data=BOTH, l1_penalty=1, **limits)
+    assert (result.status, result.coefficients) == ("infeasible", None)
+
+
 def test_a_subset_does_not_count_effects():
     frame = panel(8, 300)
     result = aidcore.fit("subset", frame, "y", data=BOTH, size=1)

@@ -11,9 +11,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from aid_regression.interior.general import is_infeasible
 from aid_regression.interior.path import Caution
 from aid_regression.interior.program import Certificate, has_limits, middle, model_duals, placed
 from aid_regression.interior.sparse.program import SparsePath, SparseProgram, build
@@ -32,6 +34,7 @@ _BALANCED = 1e-14  # of a column's terms: the rounding of a long sum, which the 
 _PINNED = (1e6, 1e3)  # times μ: how near a coefficient must be to its zero or its bound to be put on it
 _PINNING = 1e-2  # of the gap that is asked for, so that there is room to do that
 _ROUGH = 1e-6  # a tolerance this loose asks for a point, and for a dual only as far as it comes unrepaired
+_MOST_CONSTRAINED = 5000  # columns, whose limits are checked in dense matrices of 200 MB
 
 
 def solve(
@@ -54,7 +57,25 @@ def solve(
             return Solution(point)
         if np.abs(certificate.duals(program)[program.limits]).max(initial=0.0) < _steep(program) / 2:
             return Solution(point, duals=model_duals(program, model, certificate.duals(program), None))
-    return Solution(point if model.contains(point) else None)
+    if model.contains(point):
+        return Solution(point)
+    contradictory = time.perf_counter() < deadline and _limits_contradict(model)
+    return Solution(None, bound=math.inf if contradictory else None)
+
+
+def _limits_contradict(model: LinearModel) -> bool:
+    """Bounds alone never do. So only the columns in a constraint matter, which are few enough to be dense."""
+    if model.constraints is None:
+        return False
+    named = model.constraints.matrix.any(axis=0)
+    support = named if model.support is None else named & model.support
+    if (width := np.count_nonzero(support)) > _MOST_CONSTRAINED:
+        return False
+    bounds = model.bounds and (
+        np.where(named, model.bounds[0], -np.inf),
+        np.where(named, model.bounds[1], np.inf),
+    )
+    return is_infeasible(replace(model, bounds=bounds, support=support), np.zeros(width))
 
 
 def _steep(program: SparseProgram) -> float:
