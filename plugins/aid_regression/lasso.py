@@ -42,10 +42,8 @@ from aidcore.plugin import (
 PENALTIES = 30  # a tenth of a decade apart, within which a held-out loss hardly changes
 # The last penalty over the first. With no more rows than columns, a smaller one would fit every row exactly.
 _DEPTH, _WIDE_DEPTH = 1e-3, 0.05
-_DIGITS, _ABOVE = (
-    3,
-    1.01,
-)  # rounded to these digits, the first stays above the penalty at which a slope enters
+# Rounded to these digits, the first stays above the penalty at which a slope enters.
+_DIGITS, _ABOVE = 3, 1.01
 _TIED = 1e-9  # of a target: the default tolerance
 
 _MOVES = 2.5  # times the typical move of a prediction: few rows further from the fit change sides

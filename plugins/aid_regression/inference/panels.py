@@ -23,7 +23,7 @@ import numpy as np
 
 from aid_regression.effects import whole_point, with_effects
 from aid_regression.inference import sandwich
-from aid_regression.inference.setting import Setting, Withheld, for_refits, residuals, zero_of
+from aid_regression.inference.setting import Setting, Withheld, for_refits, label_of, residuals, zero_of
 from aid_regression.targets import one_target
 from aidcore.plugin import (
     Array,
@@ -41,13 +41,13 @@ from aidcore.plugin import (
     segment_sum,
 )
 
-# Chosen by the simulation in scripts/benchmarks/intervals.py, whose coverage docs/panels.md reports.
+# Chosen by the simulation in scripts/benchmarks/intervals.py, whose coverage docs/performance.md reports.
 _SHORT, _SHORT_BANDWIDTHS = 50, 2  # a short level has fewer rows than this, or than this over the bandwidth
 _MANY_SHORT, _SHORT_SHARE = 50, 0.1  # such levels, and their share of the rows, that make a panel short
 _UNITS = 4096  # independent units are pooled into so many, which adds about 1% of noise to an error
 _SMOOTHING = 0.5  # of the kernel's width, since the smoothed loss's kernel has heavier tails
 _NEWTON_STEPS, _DAMPING = 8, 0.05  # the damping keeps a level with no row near its fit from overshooting
-_NORMAL_IQR = 1.349
+_NORMAL_IQR = 1.349  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +98,12 @@ def panel_settings(run: Run, fit: Fit, model: LinearModel, inference: InferenceS
     named, quantile = with_effects(run, False), fit.parameters.get("quantile", 0.5)
     plain, width = replace(for_refits(named), sparse=run.sparse), len(fit.names)
     model = replace(model, loss=Loss.quantile(quantile))
-    where = f" at quantile {quantile:g}" if "quantile" in fit.parameters else ""
     table = named.rows.view(partial(_named_part, factors))
     for index, point in enumerate(whole_point(fit).T):
         single = named.rows.view(partial(one_target, index)) if fit.outputs else named.rows
         coordinates = Coordinates.of(single, model, point[:, None], sparse=True)
         rows, free = coordinates.rows, coordinates.model.free
-        label = (f" for {fit.outputs[index]!r}" if fit.outputs else "") + where
-        zero = zero_of(single.pilot, point, run.sparse)
+        zero, label = zero_of(single.pilot, point, run.sparse), label_of(fit, index)
         whole = Setting(
             replace(plain, rows=rows), table, coordinates.model, 0 * point, quantile, coordinates, zero, label
         )

@@ -28,6 +28,7 @@ from aidcore.plugin import (
 )
 
 _NOISE = 128 * EPSILON  # of a prediction's terms: the rounding in it, and in the solve that found the fit
+_RESOLVED = 1 / 64  # of that noise: two roundings of a prediction's terms
 _BLURRED = 1e-8  # of the mean loss: with more noise, rows on the fit could not be told from those near it
 _NEAR = 1e-8  # of a large residual: how closely the end of a central path meets the rows on the fit
 _REFIT_TOLERANCE = 1e-9  # the default of a plain regression, whatever the run's own is
@@ -107,7 +108,7 @@ class Setting:
         """For each coefficient, the change that is lost in the rounding of the predictions."""
         rows, free = self.run.rows, self.model.free
         sizes = np.sqrt(rows.gram.diagonal()[free] / rows.weight)
-        return np.asarray(np.abs(self.original[:, free]) @ (self.zero.noise / 64 / sizes))
+        return np.asarray(np.abs(self.original[:, free]) @ (_RESOLVED * self.zero.noise / sizes))
 
     def check_clock(self) -> None:
         if stop := self.run.clock.stop:
@@ -131,7 +132,6 @@ def settings(run: Run, fit: Fit, intercept: bool) -> Iterator[Setting]:
                 f"{_MOST_COEFFICIENTS:,}. List the factors with many levels in data.absorb"
             )
         rows = rows if rows.pilot.features.codes else rows.view(_dense)
-    where = f" at quantile {quantile:g}" if "quantile" in fit.parameters else ""
     for index, point in enumerate(fit.coefficients.reshape(len(fit.names), -1).T):
         single = rows.view(partial(one_target, index)) if fit.outputs else rows
         coordinates = Coordinates.of(single, model)
@@ -149,7 +149,6 @@ def settings(run: Run, fit: Fit, intercept: bool) -> Iterator[Setting]:
                 raise Withheld("the run was stopped")
             point = found[:, 0]
         zero = zero_of(coordinates.rows.pilot, point, run.sparse)
-        label = (f" for {fit.outputs[index]!r}" if fit.outputs else "") + where
         yield Setting(
             replace(plain, rows=coordinates.rows),
             run.rows,
@@ -158,8 +157,14 @@ def settings(run: Run, fit: Fit, intercept: bool) -> Iterator[Setting]:
             quantile,
             coordinates,
             zero,
-            label,
+            label_of(fit, index),
         )
+
+
+def label_of(fit: Fit, index: int) -> str:
+    """`Setting.label` for the target at `index`."""
+    target = f" for {fit.outputs[index]!r}" if fit.outputs else ""
+    return target + (f" at quantile {fit.parameters['quantile']:g}" if "quantile" in fit.parameters else "")
 
 
 def for_refits(run: Run) -> Run:

@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from aid_regression.search.projection import Projection
-from aid_regression.search.screen import Redundancy, Screen
+from aid_regression.search.redundancy import Redundancy
+from aid_regression.search.screen import Screen
 from aid_regression.search.swaps import Swaps
 from aid_regression.search.tall import TallScreen
 from aidcore.plugin import Coordinates, HostArray, Labelling, LinearModel, Outcome, Partition, Run

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aid_regression.interior.solver import InteriorPoint
+from aid_regression.search.redundancy import RIDGE, dependent_columns
 from aid_regression.search.tree import Search, bound_of
 from aidcore.plugin import (
     Array,
@@ -31,7 +32,6 @@ from aidcore.plugin import (
 )
 
 _FEWEST_ROWS = 500  # on fewer, the solver's own search is the quicker
-_RIDGE = 1e-13  # of a column's squared length
 
 
 class _Node(NamedTuple):
@@ -41,16 +41,19 @@ class _Node(NamedTuple):
 
 
 def suits(run: Run, model: LinearModel) -> bool:
-    """Between redundant integer columns the tree would have no end. Their variances follow the ridge."""
+    """Between redundant integer columns the tree would have no end."""
     if model.integer is None or model.size is not None or model.callback or run.clustering.kind != "band":
         return False
     fewest = getattr(run.clustering, "clusters", None) or _FEWEST_ROWS
     if run.rows.count <= fewest:
         return False
-    tight, loose = (_inverse_gram(run, model, ridge).diagonal() for ridge in (_RIDGE, 100 * _RIDGE))
-    redundant = np.count_nonzero((tight > 2 * loose) & model.integer)
+    free = np.isin(np.arange(len(model.names)), model.free)
+    dependent = run.clock.within_limit(lambda: dependent_columns(run.rows.gram, free))
     spare = model.constraints is None and model.bounds is None  # then the others make up for rounding one
-    return bool((tight > 0).all() and redundant <= int(spare))
+    if np.count_nonzero(dependent & model.integer) > spare:
+        return False
+    # Branching divides by the variances, and rounding may leave a dependent column's at or below zero.
+    return not dependent.any() or bool((_inverse_gram(run, model).diagonal() > 0).all())
 
 
 def search_integers(run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None) -> Outcome:
@@ -58,11 +61,11 @@ def search_integers(run: Run, model: LinearModel, start: HostArray | None, cutof
     return _IntegerSearch(run, model, start, math.inf if cutoff is None else cutoff).explore()
 
 
-def _inverse_gram(run: Run, model: LinearModel, ridge: float = _RIDGE) -> HostArray:
+def _inverse_gram(run: Run, model: LinearModel) -> HostArray:
     """A coefficient outside the support is tied to no other."""
     gram, free = np.eye(len(model.names)), np.ix_(model.free, model.free)
     gram[free] = run.clock.within_limit(lambda: run.rows.gram)[free]
-    return run.clock.within_limit(lambda: Gram(gram).inverse(ridge))
+    return run.clock.within_limit(lambda: Gram(gram).inverse(RIDGE))
 
 
 class _IntegerSearch(Search[_Node]):

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aid_regression.search.newton import TUNING, Terms, judge, judge_with_cuts
-from aidcore.plugin import Aggregate, Audit, Coordinates, Gram, HostArray, LinearModel, Rows, spread
+from aid_regression.search.redundancy import Redundancy
+from aidcore.plugin import Aggregate, Audit, Gram, HostArray, LinearModel, spread
 
 _WINDOW = 0.6  # of the mean residual: the first window holds about two rows in three
 _STIFF = 30  # a limit's curvature over that of the rows, so that it gives way by little
 _SHARE = 1e-3  # of the cutoff: the accuracy for each target but the last, which meets what is left of it
 _WORK = 2**26  # products in one call's first Hessians: some milliseconds, which hides the cost of the call
 _MOST_NODES = 32  # in one call, so that their dual points stay in the cache
-_RIDGE = 1e-13  # of a column's squared length: just above the rounding of a Gram matrix
-_PATTERNS = 2**12  # of redundant columns, that are remembered
 
 
 class Screened(NamedTuple):
@@ -123,41 +120,3 @@ class Screen:
         points[broken], values[broken] = starts[broken], math.inf
         doubtful = (bounds < cutoff) & (broken | (claims >= cutoff) | (stalled & (values >= cutoff)))
         return Screened(points, values, bounds, doubtful)
-
-
-class Redundancy:
-    """No dual point balances exactly, so the audit can give no bound while a column is a sum of others.
-
-    The Gram matrix shows which columns to ask about. Whether one is redundant is for the engine to say.
-    """
-
-    def __init__(self, rows: Rows, model: LinearModel) -> None:
-        self.rows, self.model, self.gram = rows, model, rows.gram
-        self.suspects = dependent_columns(self.gram, np.isin(np.arange(len(self.gram)), model.free))
-        self.spare = lru_cache(_PATTERNS)(self._spare)
-        self.dropped = lru_cache(_PATTERNS)(self._dropped)
-
-    def spanning(self, supports: HostArray) -> HostArray:
-        """The supports, less columns without which they reach the same optimum."""
-        if not self.suspects.any():
-            return supports
-        spare = np.array([self.spare(held.tobytes()) for held in supports & self.suspects])
-        return np.asarray(supports & ~spare)
-
-    def _spare(self, held: bytes) -> HostArray:
-        return self.dropped(dependent_columns(self.gram, np.frombuffer(held, dtype=bool)).tobytes())
-
-    def _dropped(self, dependent: bytes) -> HostArray:
-        support = np.frombuffer(dependent, dtype=bool)
-        if not 0 < support.sum() <= self.rows.count:
-            return np.zeros_like(support)
-        kept = Coordinates.of(self.rows, replace(self.model, support=support)).model.support
-        return np.asarray(support & ~np.asarray(kept))
-
-
-def dependent_columns(gram: HostArray, support: HostArray) -> HostArray:
-    """A mask of the columns in `support` that the others seem to span: their variances follow the ridge."""
-    part, dependent = Gram(gram[np.ix_(support, support)]), np.zeros_like(support)
-    tight, loose = (part.inverse(ridge).diagonal() for ridge in (_RIDGE, 100 * _RIDGE))
-    dependent[support] = (tight > 2 * loose) | (tight <= 0)
-    return dependent

@@ -26,6 +26,7 @@ _LEAF_ACCURACY = 1e-3  # of the objective: enough to tell which of a step's subs
 _GAIN = 0.15  # the weight of a feature's gain beside its loss: it gave the smallest trees on real tables
 _DIGITS = 1e-7  # of the objective: if far targets leave less than this to fit, plain sums cannot decide
 _WINSORISED = (0.02, 0.98)  # the quantiles at which the first fit clips its targets, against outliers
+_ELIMINATED = 8  # one in so many of the spare groups goes in each step, so a wide table takes few
 _RIDGE = 1e-9  # of a column's squared length: lets that fit invert redundant columns
 
 
@@ -214,6 +215,6 @@ class _SubsetSearch(Search[_Node]):
         subset, required, points = self.everything.copy(), self.required(self.model), fit[None]
         while (spare := int(subset.sum()) - self.size) > 0:
             losses = projection.removals(subset[None], points).losses[0]
-            subset[np.lexsort((losses, required, ~subset))[: max(1, spare // 8)]] = False
+            subset[np.lexsort((losses, required, ~subset))[: max(1, spare // _ELIMINATED)]] = False
             points = projection.onto(subset[None], points)
         return subset, fit, points[0]

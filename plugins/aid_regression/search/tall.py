@@ -16,7 +16,8 @@ import numpy as np
 
 from aid_regression.search.cuts import cuts_at, draw_by_leverage, term_sizes
 from aid_regression.search.newton import Terms, invert
-from aid_regression.search.screen import Cuts, Redundancy, Screen, Screened
+from aid_regression.search.redundancy import Redundancy
+from aid_regression.search.screen import Cuts, Screen, Screened
 from aidcore.plugin import Aggregate, HostArray, LinearModel, Rows, spread
 
 _NEAR = 3e-3  # of the objective: about the error of the sample's optimum

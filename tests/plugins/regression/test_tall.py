@@ -9,7 +9,7 @@ import pytest
 
 import aidcore
 from aid_regression.search import groundwork
-from aid_regression.search.screen import Redundancy
+from aid_regression.search.redundancy import Redundancy
 from aid_regression.search.tall import TallScreen
 from aidcore.plugin import Block, Design, LinearModel, Loss, MemoryRows
 from tests.plugins.regression import reference
