@@ -20,6 +20,7 @@ from aidcore.plugin import HostArray
 
 _COARSE = 100  # times the objective; a solver's own bound is too rough if the steps' scale was larger
 _OVERSHOOT = 1e-8  # of the objective; a bound that passes a point by more shows that the solver erred
+_LARGEST_ENTRY = 1e15  # HiGHS refuses this, and SCIP a little more; a whole step or a big M can be so long
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,10 @@ def attempt(steps: Sequence[Step], switches: Switches | None = None, *, gap: flo
     smooth = not (switches or task.model.callback or step.directions.whole.any() or len(steps) > 1)
     if smooth and task.backend.form:
         return _with_duals(step, gap)
-    answer = task.backend.run(primal(steps, switches), task.tolerance, gap, task.clock)
-    return _with_bound(steps, anchor, answer)
+    program = primal(steps, switches)
+    if np.abs(program.matrix.data).max(initial=0.0) >= _LARGEST_ENTRY:
+        return Attempt()
+    return _with_bound(steps, anchor, task.backend.run(program, task.tolerance, gap, task.clock))
 
 
 def _with_duals(step: Step, gap: float) -> Attempt:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Literal
 
@@ -60,7 +61,10 @@ class MixedIntegerSolver(OutsideSolver):
         if self.big_m == "proved":
             gap = search.prove()
             return Solution(search.point, gap=max(gap, 0.0))
-        search.assume(self.big_m, seed)
+        with suppress(Unsolved):
+            search.assume(self.big_m, seed)
+        if search.point is None:  # that M may have cut off every subset that meets the restrictions
+            search.prove()
         return Solution(search.point)
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from aid_solvers.attempts import attempt
+from aid_solvers.attempts import Attempt, attempt
 from aid_solvers.directions import natural_sizes
 from aid_solvers.step import Step
 from aid_solvers.task import Infeasible, Task, Unsolved, movable
@@ -18,6 +19,7 @@ _ROUNDING = 1e-14  # of a constraint's terms: a tenth of what `LinearModel.conta
 _TOLERANCE = 1e-10  # the tightest that HiGHS takes
 _GAP, _GAP_WITH_INTEGERS = 1e-6, 1e3  # units; any feasible point will do, so a search may stop at its first
 _CLOSEST = 1e-5  # of the point's size; from closer, a whole step is too long for a solver to judge
+_VISIBLE = 1e-3  # of a whole step: a thousand times the loosest tolerance on a whole number
 
 
 def feasible_point(task: Task, start: HostArray) -> HostArray:
@@ -31,6 +33,8 @@ def feasible_point(task: Task, start: HostArray) -> HostArray:
     if _plainly_infeasible(model, point):
         raise Infeasible
     natural = natural_sizes(model)
+    if model.callback:  # its constraints cannot be seen, and are stated in the user's units
+        natural = np.maximum(natural, 1.0)
     units = np.where(np.isfinite(natural), natural, 1.0), np.ones(len(natural))
     refused = False
     # A solver's word that nothing is feasible counts only from zero, and is checked in a second set of units.
@@ -46,15 +50,18 @@ def feasible_point(task: Task, start: HostArray) -> HostArray:
 
 def nearest(task: Task, point: HostArray, sizes: HostArray) -> HostArray:
     """Minimise Σ|change|/size. Each attempt looks closer, at what the last one left unmet."""
-    model = replace(task.model, loss=Loss(), l1_penalty=0.0)
+    model = task.model
+    least = 1.0 if model.callback else 0.0  # a callback may be missed by far more than the visible rows are
     for _ in range(_ATTEMPTS):
         if not task.clock.remaining:
             break
-        distances = Aggregate(np.diag(1 / sizes), point / sizes[:, None], np.ones(len(sizes)))
-        closer = Task(distances, _widened(model, point), task.backend, task.clock, tolerance=_TOLERANCE)
-        unit = _violation(model.linear_limits(), point, sizes) or 1.0
-        steps = [Step.around(closer, point, target, least=unit) for target in range(task.outputs)]
-        found = attempt(steps, gap=unit * (_GAP if model.integer is None else _GAP_WITH_INTEGERS))
+        unit, least = max(_violation(model.linear_limits(), point, sizes), least) or 1.0, 0.0
+        for narrower in _for_a_near_miss(model, point, unit * sizes):
+            closeness = _violation(narrower.linear_limits(), point, sizes) or unit
+            for candidate in _move(replace(task, model=narrower), point, sizes, closeness).points:
+                if model.contains(candidate) is not False:
+                    return candidate
+        found = _move(task, point, sizes, unit)
         if found.infeasible and (model.integer is None or unit >= _CLOSEST * np.abs(point.T / sizes).max()):
             raise Infeasible
         if not found.points:
@@ -63,6 +70,39 @@ def nearest(task: Task, point: HostArray, sizes: HostArray) -> HostArray:
             if model.contains(point) is not False:
                 return point
     raise Unsolved
+
+
+def _move(task: Task, point: HostArray, sizes: HostArray, unit: float) -> Attempt:
+    """One attempt at the shortest move, which is expected to be about `unit` sizes long."""
+    model = replace(_widened(task.model, point), loss=Loss(), l1_penalty=0.0)
+    distances = Aggregate(np.diag(1 / sizes), point / sizes[:, None], np.ones(len(sizes)))
+    closer = Task(distances, model, task.backend, task.clock, tolerance=_TOLERANCE)
+    steps = [Step.around(closer, point, target, least=unit) for target in range(task.outputs)]
+    return attempt(steps, gap=unit * (_GAP if model.integer is None else _GAP_WITH_INTEGERS))
+
+
+def _for_a_near_miss(model: LinearModel, point: HostArray, moves: HostArray) -> Iterator[LinearModel]:
+    """Narrower models to try first, if the `moves` that are needed are a trifle beside a whole step.
+
+    A search would make such a move with an integer, and take that for a whole number. So the integers are
+    first held where they are, and then the missed limits are drawn in until a search can see the miss.
+    """
+    rows, integer, free = model.constraints, model.integer, movable(model)
+    if rows is None or integer is None or not (moves[free][integer[free]] < _CLOSEST).any():
+        return
+    if point.shape[1] == 1:  # several targets share their bounds
+        yield with_integers_at(model, point)
+    values, margins = rows.matrix @ point, _VISIBLE * np.abs(rows.matrix[:, integer]).max(axis=1)
+    lower = np.minimum(rows.lower + margins * (values.min(axis=1) < rows.lower), rows.upper)
+    upper = np.maximum(rows.upper - margins * (values.max(axis=1) > rows.upper), lower)
+    yield replace(model, constraints=Constraints(rows.matrix, lower, upper))
+
+
+def with_integers_at(model: LinearModel, point: HostArray) -> LinearModel:
+    """The same model of one target, with its integers fixed at their values in `point`."""
+    assert model.integer is not None
+    lower, upper = (np.where(model.integer, point[:, 0], ends) for ends in model.bounds or (-np.inf, np.inf))
+    return replace(model, bounds=(lower, upper))
 
 
 def _widened(model: LinearModel, point: HostArray) -> LinearModel:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from aidcore.plugin import Clock, HostArray
 
 _OURS = "_aidcore"  # a block with a name that leaves all plain ones to the callback
 _LONGEST = 1e8  # by which a row may be rescaled: HiGHS drops entries below 1e-9
+_NOISE = 1e-14  # of a row's largest factor: a smaller one is a zero, blurred by rounding
 
 
 class PyomoModel:
@@ -106,6 +108,52 @@ class PyomoModel:
                 "problem.callback: it changed the objective or replaced model.coefficients. "
                 "It may only add variables and constraints."
             )
+        _refuse_ignored(model)
+        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+            if constraint.parent_block() is not self._block:
+                _enlarge(constraint)
+
+
+def _refuse_ignored(model: Any) -> None:
+    """Pyomo hands a solver the components that it knows, and passes over the others without a word."""
+    import pyomo.environ as pyo
+    from pyomo.core.base.component import ActiveComponent
+
+    known = (pyo.Block, pyo.Objective, pyo.Constraint, pyo.SOSConstraint, pyo.Suffix)
+    for component in model.component_objects(active=True):
+        if not isinstance(component, ActiveComponent) or component.ctype in known:
+            continue
+        if any(part.active for part in component.values()):
+            raise SpecError(
+                f"problem.callback: it added the {component.ctype.__name__} {component.name!r}, which a "
+                "solver would ignore. End the callback with a transformation that turns it into plain "
+                "constraints, such as TransformationFactory('gdp.bigm').apply_to(model) for a Disjunction."
+            )
+
+
+def _enlarge(constraint: Any) -> None:
+    """Multiply out a constraint whose small factors a solver would silently take for zero."""
+    factors = _factors(constraint)
+    largest = factors.max(initial=0.0)
+    least = factors[factors > _NOISE * largest].min(initial=np.inf)
+    if least < 1 / _LONGEST:
+        scale = float(max(1 / (_LONGEST * least), 1 / largest))
+        lower, upper = (None if end is None else scale * end for end in (constraint.lb, constraint.ub))
+        constraint.set_value((lower, scale * constraint.body, upper))
+
+
+def _factors(constraint: Any) -> HostArray:
+    """The sizes of the numbers that multiply its variables."""
+    from pyomo.repn import generate_standard_repn
+
+    with suppress(ValueError):  # a parameter or a fixed variable has no value
+        form = generate_standard_repn(constraint.body, quadratic=False)
+        if np.isfinite(numbers := np.array([form.constant, *form.linear_coefs], float)).all():
+            return np.abs(numbers[1:])
+    raise SpecError(
+        f"problem.callback: a number in its constraint {constraint.name!r} is missing or not finite. "
+        "Give every factor, parameter and fixed variable a finite value."
+    )
 
 
 def _finite(ends: HostArray) -> tuple[float | None, ...]:

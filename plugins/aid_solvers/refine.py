@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from aid_solvers.attempts import attempt
-from aid_solvers.feasibility import feasible_point, nearest
+from aid_solvers.feasibility import feasible_point, nearest, with_integers_at
 from aid_solvers.ranges import ranges
 from aid_solvers.step import FRAMES, Step
 from aid_solvers.task import Bound, Infeasible, Score, Task, Unsolved, movable
@@ -85,10 +85,7 @@ def _round_relaxation(score: Score) -> None:
 
 def _refit(score: Score, point: HostArray) -> bool:
     """Offer the best point that has these integers. False if none is found."""
-    model = score.task.model
-    assert model.integer is not None
-    lower, upper = model.bounds or (-np.inf, np.inf)
-    bounds = np.where(model.integer, point[:, 0], lower), np.where(model.integer, point[:, 0], upper)
+    bounds = with_integers_at(score.task.model, point).bounds
     with suppress(Infeasible, Unsolved):
         score.offer(minimise(score.task.auxiliary(bounds=bounds), point).point)
         return True

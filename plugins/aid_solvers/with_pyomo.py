@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -18,6 +19,7 @@ from aidcore.plugin import Clock, LinearModel, require
 
 _SCIP = "scip_direct"
 _SCIP_FEASIBILITY = (1e-9, 1e-6)  # from the tightest that its LP solver bears, to its default
+_SCIP_LONGEST = 1e3  # of a callback's units in one step: a thousandth of where the loosest tolerance fails
 _FOR_EVER = 1e9  # seconds; SCIP refuses an infinite limit
 _ENDINGS = ("convergenceCriteriaSatisfied", "maxTimeLimit", "iterationLimit", "interrupted")
 
@@ -64,6 +66,16 @@ class _Pyomo(Backend):
         self.form = "dual" if name == "highs" else None
 
     def run(self, program: Program, tolerance: float, gap: float, clock: Clock) -> Answer:
+        if self._name != _SCIP or program.model is None:
+            return self._run(program, tolerance, gap, clock)
+        # SCIP takes a gain for none if it is small for each unit of a variable, and a callback's variables
+        # are in the user's units. So the costs grow with them.
+        longest = max(float(np.abs(values.matrix).max(initial=0.0)) for values in program.coefficients)
+        factor = max(1.0, longest / _SCIP_LONGEST)
+        answer = self._run(replace(program, costs=factor * program.costs), tolerance, factor * gap, clock)
+        return replace(answer, bound=answer.bound / factor)
+
+    def _run(self, program: Program, tolerance: float, gap: float, clock: Clock) -> Answer:
         solver = _factory()(self._name)
         with silenced(), turn(self._name, clock):
             built = PyomoModel(program, clock)
@@ -86,11 +98,7 @@ class _Pyomo(Backend):
             except Exception as error:
                 if program.model is None or isinstance(error, MemoryError):
                     raise
-                raise SpecError(
-                    f"problem.callback: the backend {self._name!r} cannot take what it added "
-                    f"({type(error).__name__}: {error}). For nonlinear and SOS constraints, set "
-                    "solver.backend to 'scip'."
-                ) from error
+                raise _refusal(self._name, error) from error
             answer = self._read(results, built, program)
             return discards.correct(answer) if discards else answer
 
@@ -189,6 +197,16 @@ def _scip_options(program: Program, tolerance: float) -> dict[str, Any]:
         "separating/aggregation/freq": -1,
         "separating/gomory/freq": -1,
     }
+
+
+def _refusal(backend: str, error: Exception) -> SpecError:
+    remedy = "For nonlinear and SOS constraints, set solver.backend to 'scip'."
+    if backend == _SCIP:
+        backend, remedy = "scip", "State that constraint in another way, such as with extra variables."
+    return SpecError(
+        f"problem.callback: the backend {backend!r} cannot take what it added "
+        f"({type(error).__name__}: {error}). {remedy}"
+    )
 
 
 def _check(stopped: bool) -> None:

@@ -12,7 +12,7 @@ from aid_solvers.step import Step
 from aid_solvers.task import Task
 from aidcore.plugin import Aggregate, Clock, Constraints, LinearModel
 from tests.plugins.regression.trials import Trial, check_integer, check_restricted
-from tests.plugins.solvers.reference import PAPER, fit, optimum, table
+from tests.plugins.solvers.reference import PAPER, SCIP, fit, optimum, table
 
 each_solver = pytest.mark.parametrize("solver", ["highs", "clarabel"])
 
@@ -175,3 +175,15 @@ def test_a_search_that_reports_no_events_proves_nothing(monkeypatch):
     options = with_highs.highs_options
     monkeypatch.setattr(with_highs, "highs_options", lambda *given: options(*given) | {"output_flag": False})
     assert Highs()._backend().run(program, 1e-9, 1e-9, Clock()).bound == -np.inf
+
+
+@pytest.mark.parametrize("solver", ["highs", SCIP])
+@pytest.mark.parametrize("limit", [1e-9, 1e-30])
+@pytest.mark.parametrize("tied", [False, True])
+def test_integers_beside_a_limit_that_stands_for_strictly_positive(solver, limit, tied):
+    """Zero misses it by a trifle. If the coefficients are `tied`, only a whole step mends that."""
+    rows = [{"terms": {"x1": 1, "x2": 0.3}, "min": limit}]
+    rows += [{"terms": {"x1": 1, "x2": -1}, "min": 0, "max": 0}] * tied
+    options = {"integer": ["x1"], "bounds": {"x1": {"min": -2, "max": 3}}, "constraints": rows}
+    result = fit(*table(20, 2), solver=solver, **options)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(optimum(*table(20, 2), **options)))

@@ -1,6 +1,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.gdp import Disjunction
 
 from aidcore import SpecError
 from tests.plugins.solvers.reference import SCIP, fit, optimum, table
@@ -84,14 +85,69 @@ def second_objective(model):
     model.goal = pyo.Objective(expr=model.coefficients["x1"])
 
 
+def not_a_number(model):
+    model.row = pyo.Constraint(expr=np.nan * model.coefficients["x1"] <= 1)
+
+
+def either_side(model):
+    model.side = Disjunction(expr=[[model.coefficients["x1"] >= 5], [model.coefficients["x1"] <= -5]])
+
+
+def logical(model):
+    model.flag = pyo.BooleanVar()
+    model.never = pyo.LogicalConstraint(expr=pyo.land(model.flag, ~model.flag))
+
+
 @pytest.mark.parametrize(
     ("callback", "cause"),
-    [(misspelt, "KeyError.*x9"), (nonlinear, "'scip'"), (huge, "1e15"), (second_objective, "objective")],
+    [
+        (misspelt, "KeyError.*x9"),
+        (nonlinear, "'scip'"),
+        (huge, "1e15"),
+        (second_objective, "objective"),
+        (not_a_number, "'row' is missing or not finite"),
+        (either_side, "Disjunction 'side'.*gdp.bigm"),
+        (logical, "LogicalConstraint 'never'"),
+    ],
 )
 def test_a_mistake_in_it_is_the_users_error(callback, cause, capfd):
     with pytest.raises(SpecError, match=rf"problem\.callback: .*{cause}"):
         fit(*table(20, 2), callback=callback)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_disjunction_is_taken_once_it_is_transformed():
+    def transformed(model):
+        either_side(model)
+        pyo.TransformationFactory("gdp.bigm").apply_to(model, bigM=100)
+
+    result = fit(*table(20, 2), callback=transformed, clustering="none")
+    each = [optimum(*table(20, 2), bounds={"x1": side}) for side in ({"min": 5}, {"max": -5})]
+    assert (result.status, result.objective) == ("optimal", pytest.approx(min(each), rel=1e-7))
+
+
+@pytest.mark.parametrize("solver", ["pyomo", SCIP])
+@pytest.mark.parametrize("sizes", [(1, 1e10), (1e9, 1e9)])
+def test_huge_coefficients_with_tiny_factors(solver, sizes):
+    def total(model):
+        x = model.coefficients
+        model.total = pyo.Constraint(expr=x["x1"] / sizes[0] + x["x2"] / sizes[1] >= 9)
+
+    features, targets = table(25, 2)
+    result = fit(features / sizes, targets, callback=total, solver=solver, clustering="none")
+    expected = optimum(features, targets, constraints=[{"terms": {"x1": 1, "x2": 1}, "min": 9}])
+    assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-7))
+
+
+def test_a_start_that_barely_misses_a_constraint_may_be_far_from_the_callbacks_set():
+    def large(model):
+        model.coefficients["x2"].setlb(5)
+
+    options = {"constraints": [{"terms": {"x1": 1, "x2": 1}, "min": 1e-15}], "integer": ["x1"]}
+    bounds = {"x1": {"min": -2, "max": 3}}
+    result = fit(*table(20, 2), callback=large, bounds=bounds, clustering="none", **options)
+    expected = optimum(*table(20, 2), bounds=bounds | {"x2": {"min": 5}}, **options)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-7))
 
 
 @pytest.mark.parametrize("solver", ["pyomo", SCIP])

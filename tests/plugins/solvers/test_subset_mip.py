@@ -39,6 +39,13 @@ def test_a_small_m_cuts_off_the_optimum_and_says_only_feasible():
     assert result.status == "feasible" and result.objective > 2 * optimum(*hidden_pair(), size=2)
 
 
+def test_a_small_m_that_cuts_off_every_subset_still_leaves_a_fit():
+    features, targets = table(30, 3)
+    options = {"size": 1, "bounds": {"x3": {"min": 5}}}
+    result = fit(features * [9, 9, 1], targets, solver={"kind": "highs", "big_m": 1.0}, **options)
+    assert result.objective == pytest.approx(optimum(features, targets, **options), rel=1e-7)
+
+
 @pytest.mark.parametrize("big_m", [0, -1, "guessed"])
 def test_an_m_that_makes_no_sense_is_refused(big_m):
     with pytest.raises(aidcore.SpecError, match=r"solver\.big_m"):
