@@ -108,6 +108,8 @@ def _check_function(call: Node) -> None:
         raise call.place.error(
             f"{name}() cannot be computed with", "Give it as a term, with any arithmetic inside it."
         )
+    if name == "relevel":
+        raise call.place.error("there is no function 'relevel'", "Choose the level in data.reference.")
     if name not in _FUNCTIONS:
         near = _ELSEWHERE.get(name) or nearest(name, known)
         raise call.place.error(
@@ -136,14 +138,22 @@ def evaluate(node: Node, row: Row | None = None) -> Any:
         return np.abs(row.equals(*compared) - (node.value == "!="))
     if node.kind == "call":
         given = _operands(node)
-        values = _FUNCTIONS[node.value](evaluate(given["x"], row))
-        return values / np.log(evaluate(given["base"], row)) if "base" in given else values
+        values = evaluate(given["x"], row)
+        return (
+            _log(values, evaluate(given["base"], row)) if "base" in given else _FUNCTIONS[node.value](values)
+        )
     values = evaluate(node.children[0], row)
     if node.kind == "prefix":
         return _apply("==", values, 0.0) if node.value == "!" else -values if node.value == "-" else values
     for operator, child in zip(node.operators, node.children[1:], strict=True):
         values = _apply(operator, values, evaluate(child, row))
     return values
+
+
+def _log(values: Any, base: Any) -> Any:
+    """As in R, the usual bases are exact at their powers, where a quotient gives log(1000, 10) < 3."""
+    exact = None if np.ndim(base) else {2.0: np.log2, 10.0: np.log10}.get(float(base))
+    return exact(values) if exact else np.log(values) / np.log(base)
 
 
 def _apply(operator: str, left: Any, right: Any) -> Any:

@@ -169,7 +169,9 @@ def _unreadable(character: str, place: Place) -> SpecError:
         return place.error("this quote is empty or never closed", "Complete it.")
     if character in _LOOK_ALIKES:
         return place.error(f"cannot read {character!r}", f"Type a plain {_LOOK_ALIKES[character]} instead.")
-    remedy = "Write a list as c(1, 2, 3)." if character == "[" else ""
+    remedy = {"[": "Write a list as c(1, 2, 3).", "%": "Compute a remainder in data.derived."}.get(
+        character, ""
+    )
     return place.error(f"cannot read {character!r}", f"{remedy} {_BACKQUOTES}".lstrip())
 
 

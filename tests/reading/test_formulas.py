@@ -236,6 +236,11 @@ def test_a_dot_leaves_out_columns_with_another_role():
     assert np.abs(table()["y"] - varying.predict(table())).sum() == pytest.approx(varying.objective)
 
 
+def test_a_logarithm_is_exact_at_the_powers_of_its_base(path):
+    read = load(path, target=None, formula="y ~ log(10^k, 10) + log(2^(k + 20), base=2)")
+    assert read.rows.collect().features.dense().tolist() == [[k, k + 20] for k in table()["k"]]
+
+
 def test_a_column_of_that_very_name_wins():
     assert fit("y ~ x", table().select("z", pl.col("y").alias("y ~ x"))).columns.targets == ("y ~ x",)
 
@@ -267,6 +272,8 @@ def test_an_unseen_level_may_give_no_prediction(formula):
         ("y ~ factor(x):factor(y):factor(-x):factor(-y)", {}, "the limit is"),
         ("y ~ x", {"features": ["x"]}, "data.features: the formula"),
         ("y ~ x", {"target": "y"}, "the target is also given"),
+        ("y ~ x | y", {}, "the target is also absorbed"),
+        ("y ~ relevel(a, ref='q')", {}, "data.reference"),
         ("~ x", {}, "needs a target"),
         ("y ~ a", {"reference": {"a": "pp"}}, "Did you mean 'p'?"),
         ("y ~ x", {"reference": {"x": 1}}, "holds numbers"),

@@ -244,3 +244,9 @@ def test_limits_are_named(tmp_path, monkeypatch):
 @pytest.mark.parametrize("cell", ["(93.8)", "93.8-", "$(93)"])
 def test_an_accountants_negative_is_named(tmp_path, cell):
     assert "leading minus sign" in refusal(read, tmp_path, f"y\n1.5\n2.5\n{cell}\n")
+
+
+def test_a_morning_has_no_thirteenth_hour(tmp_path):
+    assert "'2020-01-01 13:00 AM'" in refusal(
+        read, tmp_path, "x,y\n2020-01-01 1:00 PM,1\n2020-01-01 13:00 AM,2\n"
+    )

@@ -98,6 +98,8 @@ def _by_formula(
                 "the target is also given apart from the formula", "Give it once."
             )
         roles = replace(roles, targets=(column(response, is_target=True),))
+        if response.node.kind == "name" and scope.locate(response.node) in absorbed:
+            raise response.node.place.error("the target is also absorbed", "Give it only one role.")
         taken += (scope.find(name, "data.formula") for name in response.argument.names)
     has_dot = any(node.kind == "dot" for node in formula.right.walk())
     others = _other_columns(scope, roles, taken, warnings) if has_dot else ()

@@ -67,14 +67,14 @@ def _parse_any(text: pl.Series, order: str | None) -> pl.Series:
 
 
 def _seconds() -> pl.Expr:
-    """From midnight in UTC."""
+    """From midnight in UTC. Null for a time such as 13:00 AM."""
 
     def number(field: str) -> pl.Expr:
         return pl.col(field).str.replace(",", ".").cast(pl.Float64).fill_null(0)
 
     half = pl.col("half")
-    hour = pl.when(half.is_null()).then(number("hour")).otherwise(number("hour") % 12 + 12 * (half == "pm"))
-    zone = (60 * number("zone_hour") + number("zone_minute")) * pl.when(pl.col("sign") == "-").then(
-        -1
-    ).otherwise(1)
+    hour, afternoon = number("hour"), half == "pm"
+    hour = pl.when(half.is_null()).then(hour).when(afternoon | (hour <= 12)).then(hour % 12 + 12 * afternoon)
+    sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    zone = sign * (60 * number("zone_hour") + number("zone_minute"))
     return 60 * (60 * hour + number("minute") - zone) + number("second")
