@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -28,6 +29,7 @@ from aidcore.reading.encoding.roles import make_recipe
 from aidcore.reading.floats import library_of
 from aidcore.reading.names import Header, label, quote
 from aidcore.reading.source import ROW, Origin, Source, key_of, kind_of
+from aidcore.reading.times import known_zone, storage_of
 from aidcore.spec.data import DataSpec
 
 _CATEGORICAL = ("CategoricalDtype", "Categorical", "Enum")
@@ -71,6 +73,7 @@ class FrameSource(Source):
             name += "_"
         self.added.add(len(self._loaders))
         self._loaders.append(partial(pl.Series, to_host(values)))
+        self._dtypes.append(values.dtype)
         self.header = Header([*self.header.names, name])
         return name
 
@@ -89,6 +92,12 @@ class FrameSource(Source):
         }
         rows = pl.int_range(self.count, dtype=pl.UInt32, eager=True).alias(ROW)
         self._frame = pl.DataFrame([rows, *(column.alias(key_of(at)) for at, column in chosen.items())])
+
+    def time_storage(self, column: int) -> dict[str, str]:
+        """The times of pandas are converted to UTC, so their zone is added here."""
+        storage, dtype = storage_of(self._frame[key_of(column)].dtype), self._dtypes[column]
+        zone = known_zone(str(dtype.tz)) if getattr(dtype, "tz", None) else None
+        return storage | {"time_zone": zone} if zone else storage
 
     def chunks(self) -> Iterator[_FrameChunk]:
         yield _FrameChunk(self._frame)
@@ -130,8 +139,7 @@ def table_from_frame(
         raise SpecError(f"data.{role}: it is also given as an argument of fit. Give it once.")
     recipe, warnings = make_recipe(source, data.model_copy(update=roles), groups, intercept, grouping)
     table = assemble(source, replace(recipe, from_spec=False))
-    read = recipe.inputs
-    described = {recipe.names[key_of(at)]: source.describe(at) for at in source.kinds if key_of(at) in read}
+    described = recipe.describe(source, recipe.inputs)
     return replace(table, warnings=(*warnings, *table.warnings), detected={"columns": described})
 
 
@@ -164,9 +172,14 @@ def _from_pandas(series: Any, name: str) -> pl.Series:
         return pl.Series(
             series.to_numpy(f"{dtype.kind}8[us]", na_value=np.dtype(f"{dtype.kind}8[us]").type("NaT"))
         )
-    if dtype.kind in "biu" and not series.hasnans:
-        return pl.Series(series.to_numpy({"b": bool, "i": np.int64, "u": np.uint64}[dtype.kind]))
-    if dtype.kind in "biuf":
+    if dtype.kind in "biu":  # not by way of floats, which would merge long ids
+        wide = {"b": bool, "i": np.int64, "u": np.uint64}[dtype.kind]
+        if not series.hasnans:
+            return pl.Series(series.to_numpy(wide))
+        return pl.Series(series.to_numpy(wide, na_value=wide(0))).set(
+            pl.Series(series.isna().to_numpy()), None
+        )
+    if dtype.kind == "f":
         return pl.Series(series.to_numpy(np.float64, na_value=np.nan))
     return _from_objects(series, name)
 
@@ -180,6 +193,9 @@ def _from_objects(series: Any, name: str) -> pl.Series:
         return pl.Series(values.tolist(), dtype=pl.String)
     if holds == "boolean":
         return pl.Series([None if value is None else bool(value) for value in values], dtype=pl.Boolean)
+    if holds == "integer":
+        with suppress(OverflowError, TypeError):  # past 64 bits, they become floats
+            return pl.Series([None if value is None else int(value) for value in values], dtype=pl.Int64)
     if holds in _NUMBERS:
         return pl.Series(np.array(values.tolist(), dtype=np.float64))
     if holds in ("date", "datetime", "datetime64"):

@@ -45,7 +45,7 @@ def _load(
     from aidcore.reading.encoding.assembly import assemble
     from aidcore.reading.encoding.roles import make_recipe
     from aidcore.reading.files.formats import open_source
-    from aidcore.reading.source import BadRow, key_of
+    from aidcore.reading.source import BadRow
 
     hints = [*data.targets, *(data.features or []), *data.categorical, *data.absorb]
     hints += filter(None, [data.weights, cluster])
@@ -60,6 +60,6 @@ def _load(
             if not (bad.doubtful and source.reconsider()):
                 raise
     detected = {key: value for key, value in source.detected.items() if value is not None}
-    detected["columns"] = {recipe.names[key_of(at)]: source.describe(at) for at in source.kinds}
+    detected["columns"] = recipe.describe(source, recipe.names)
     detected["streamed"] = isinstance(table.rows, StreamedRows)
     return replace(table, warnings=(*source.warnings(), *warnings, *table.warnings), detected=detected)

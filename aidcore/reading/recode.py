@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -42,6 +43,8 @@ from aidcore.spec.data import DataSpec
 
 _LAYOUT = dict.fromkeys(["separator", "encoding", "sheet", "header_row"])
 _MARKS = dict.fromkeys(["decimal", "thousands"])
+_LONG_ID = re.compile("-?[0-9]{16,39}")
+_EXACT = 2**53  # up to here, floats hold every whole number
 
 
 def recode(
@@ -172,9 +175,29 @@ def _recipe(source: Source, columns: Columns, data: DataSpec | None, known: Mapp
         keys.append(key)
         categorical.update([] if numeric else [key])
     recipe = Recipe(scope.names, tuple(keys), categorical=frozenset(categorical), from_spec=False)
-    recipe = scope.choose(recipe, known, set(keys) - categorical)
+    recipe = scope.choose(recipe, _with_long_ids(known, columns, scope), set(keys) - categorical)
     _check_dates(source, known)
+    source.notes += _zone_warnings(source, known)
     return recipe
+
+
+def _with_long_ids(known: Mapping[str, Any], columns: Columns, scope: Scope) -> Mapping[str, Any]:
+    """A text file's numbers are floats, so levels with more digits than a float has are read as text."""
+    computed = {
+        scope.names[key]
+        for each in scope.derived.values()
+        if not getattr(each, "copied", None)
+        for key in each.inputs
+    }
+    variables = _variables(columns)
+    computed.update(name for each in variables if each.levels is None for name in each.sources)
+    long = {
+        fold(each.sources[0])
+        for each in variables
+        if any(abs(int(level)) > _EXACT for level in filter(_LONG_ID.fullmatch, each.levels or ()))
+    }
+    long -= set(map(fold, computed))
+    return {name: {"kind": "text"} if fold(name) in long else how for name, how in known.items()}
 
 
 def _check_dates(source: Source, known: Mapping[str, Any]) -> None:
@@ -185,6 +208,19 @@ def _check_dates(source: Source, known: Mapping[str, Any]) -> None:
             if then == kind and now == {other}:
                 raise DataError(
                     f"Column {quote(name)} holds {other}s, but held {kind}s in the fit. Convert it."
+                )
+
+
+def _zone_warnings(source: Source, known: Mapping[str, Any]) -> Iterator[str]:
+    """Times without a zone count as UTC, but beside times with one they may be meant as local."""
+    for name, how in known.items():
+        chosen = source.kinds.keys() & source.header.matches(name)
+        for at in chosen if how.get("time_unit", "day") != "day" else ():
+            now, then = source.time_storage(at).get("time_zone"), how.get("time_zone")
+            if not (now and then) and (zone := now or then or "UTC") != "UTC":
+                yield (
+                    f"Column {quote(name)} is in the zone {zone} only in the "
+                    f"{'new rows' if now else 'fit'}. Times that have no zone or offset are taken as UTC."
                 )
 
 
@@ -257,7 +293,10 @@ class _Recoder:
         factor, levels, name = batch.factors[key], self._levels[key], quote(self.recipe.names[key])
         if levels is None:
             raise DataError(f"Column {name} holds text, but held numbers or dates in the fit. Convert it.")
-        table = codes_among(levels, factor.levels)
+        found = factor.levels
+        if set(levels[:3]) <= {"false", "true"} and found.dtype.is_numeric() and set(found) <= {0, 1}:
+            found = found.cast(pl.Boolean)  # an array has no other way to hold truth values
+        table = codes_among(levels, found)
         if (table < 0).any():
             row = int(np.argmax(table[factor.codes] < 0))
             level = label(factor.levels[int(factor.codes[row])])

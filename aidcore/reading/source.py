@@ -160,6 +160,10 @@ class Source(ABC):
         """How a chosen column is read, as JSON values."""
         return {"kind": self.kinds[column]}
 
+    def time_storage(self, column: int) -> dict[str, str]:
+        """`storage_of` a chosen column."""
+        return {"time_unit": "us"} if self.kinds[column] == "date" else {}
+
     def scan(self, work: Callable[[pl.DataFrame], T]) -> Iterator[tuple[Chunk, Origin, T]]:
         """`work` on each chunk's frame, in order."""
         return scan(self.chunks(), work, self.lookahead)

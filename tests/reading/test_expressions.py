@@ -7,6 +7,7 @@ import random
 import polars as pl
 import pytest
 
+from aidcore.errors import SpecError
 from tests.reading.tables import contents, load, refusal
 
 NAN = math.nan
@@ -112,3 +113,38 @@ def test_random_arithmetic_on_whole_numbers_is_that_of_python(table):
 )
 def test_broken_expressions_are_named(table, text, cause):
     assert cause in refusal(derived, table, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("day >= 2020", "a date"),
+        ("day >= 2020-06-01", "a date"),
+        ("x < day", "a date"),
+        ("day - date '2020-01-01' > 7", "a duration"),
+        ("(day - date '2020-01-01') between 0 and 7", "a duration"),
+        ("sqrt(day - date '2020-01-01')", "a duration"),
+        ("power(day - date '2020-01-01', 2)", "a duration"),
+        ("year(day) >= 2020 and day >= '2020-01-01'", None),
+        ("day - date '2020-01-01' > 0", None),
+        ("(day - date '2020-01-01') / interval '1 day' > 7", None),
+        ("case when x > 0 then 1 when day > '2020-01-01' then date_part('year', day) end", None),
+    ],
+)
+def test_a_time_that_is_taken_for_a_number_is_warned_of(table, text, words):
+    warnings = load(table, derived={"q": text}, features=["q"]).warnings
+    expected = [f"data.derived.q: {words}"] if words else []
+    assert [warning.partition(" is taken for a number")[0] for warning in warnings] == expected
+
+
+def test_a_filter_that_a_date_without_quotes_empties_says_so(table):
+    assert "Put a date in quotes" in refusal(load, table, filter="day < 2020-06-01")
+
+
+@pytest.mark.parametrize("text", ["case when x > 0 then {} else 365 end", "if(x > 0, 365, {})"])
+def test_a_duration_beside_a_number_is_named_whether_or_not_polars_takes_it(table, text):
+    try:
+        said = load(table, derived={"q": text.format("day - date '2020-01-01'")}, features=["q"]).warnings[0]
+    except SpecError as error:
+        said = str(error)
+    assert "a duration is taken for a number" in said

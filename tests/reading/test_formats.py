@@ -189,7 +189,14 @@ def test_value_labels_become_levels_where_every_value_has_one(survey):
 def test_a_filter_sees_the_labels_or_says_so(survey):
     assert load(survey, filter="region <> 'east'").count == 3
     assert load(survey, filter="region <> 1", value_labels=False).count == 3
-    for condition in ("region <> 1", "region not in (1, 2)", "2 = region"):
+    chosen = "case when region = 'east' then 0 when region <> 'east' then 1 end = 1"
+    assert load(survey, filter=chosen).count == load(survey, filter="length(region) > 4").count == 3
+    for condition in (
+        "region <> 1",
+        "region not in (1, 2)",
+        "2 = region",
+        "case region when 1 then true end",
+    ):
         assert "data.value_labels" in refusal(load, survey, filter=condition)
 
 

@@ -3,6 +3,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import aidcore
 from aidcore.data.table import Columns
 from aidcore.reading.load import load_table
 from aidcore.reading.recode import recode
@@ -96,3 +97,58 @@ def test_dates_and_numbers_do_not_stand_for_each_other(tmp_path):
 def test_no_remedy_names_the_filter_which_is_not_repeated(tmp_path):
     message = refusal(recoder(tmp_path), pl.DataFrame({"g": ["z"], "a": [np.inf], "n": [9]}))
     assert "drop the row" in message and "filter" not in message
+
+
+@pytest.fixture
+def times(tmp_path):
+    """The same three moments and days in four forms, of which the text has lost its zone's name."""
+    moments = pd.date_range("2021-03-01 00:30", periods=3, freq="5h", tz="Europe/Berlin")
+    pandas = pd.DataFrame({"at": moments, "day": pd.date_range("1970-01-02", periods=3), "y": [1, 2, 4]})
+    polars = pl.DataFrame({"at": moments.to_pydatetime().tolist(), "day": [1, 2, 3], "y": [1, 2, 4]})
+    polars = polars.cast({"day": pl.Date, "at": pl.Datetime("ms", "Europe/Berlin")})
+    polars.write_parquet(tmp_path / "times.parquet")
+    text = saved(tmp_path, pandas.to_csv(index=False))
+    return {"pandas": pandas, "polars": polars, "parquet": tmp_path / "times.parquet", "text": text}
+
+
+@pytest.mark.parametrize("form", ["pandas", "polars", "parquet", "text"])
+def test_an_expression_sees_new_times_in_the_zone_and_the_unit_of_the_fit(times, form):
+    keys = {"derived": {"hour": "hour(at)", "count": "cast(day as double)"}, "features": ["hour", "count"]}
+    if form in ("pandas", "polars"):
+        result = aidcore.fit("regression", times[form], "y", data=keys)
+    else:
+        result = aidcore.solve(
+            {"data": {"path": times[form], "target": "y", **keys}, "problem": "regression"}
+        )
+    hours = [23, 4, 9] if form == "text" else [0, 5, 10]
+    unit = 1 if form in ("polars", "parquet") else 86_400e6
+    for name, source in times.items():
+        notes = []
+        ((block, _),) = recode(
+            source, result.columns, DataSpec(path="", **keys), result.detected, notes=notes
+        )
+        assert block.features.dense().T.tolist() == [hours, [unit, 2 * unit, 3 * unit]]
+        assert any("taken as UTC" in note for note in notes) == ((name == "text") != (form == "text"))
+
+
+def test_ids_that_floats_would_merge_are_told_apart_in_new_text(tmp_path):
+    frame = pl.DataFrame({"id": [2**53, 2**53 + 1] * 3, "y": [1.0, 5.0] * 3})
+    for formula in ("y ~ 1 | id", "y ~ factor(id)"):
+        result = aidcore.fit("regression", frame, formula)
+        assert result.predict(saved(tmp_path, frame.write_csv())) == pytest.approx(frame["y"].to_list())
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "UInt64", object])
+def test_long_ids_of_pandas_stay_apart_beside_a_missing_one(dtype):
+    ids = pd.Series([2**60, 2**60 + 1, None], dtype=dtype)
+    frame = pd.DataFrame({"id": ids, "y": [1.0, 5.0, 3.0]})
+    result = aidcore.fit("regression", frame, "y ~ factor(id)", data={"missing": "drop"})
+    assert result.columns.levels["factor(id)"] == (str(2**60), str(2**60 + 1))
+
+
+def test_truth_values_are_one_factor_beside_a_missing_one_and_in_an_array():
+    frame = pd.DataFrame({"b": pd.array([False, True, None], dtype="boolean"), "y": [1.0, 5.0, 3.0]})
+    result = aidcore.fit("regression", frame, "y ~ b", data={"missing": "drop"})
+    assert result.columns.names == ("b[true]",)
+    assert result.predict([[1], [0]]) == pytest.approx([5, 1])
+    assert "never saw" in refusal(result.predict, [[2]])

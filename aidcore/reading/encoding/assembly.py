@@ -49,7 +49,11 @@ def assemble(source: Source, recipe: Recipe, in_pieces: bool = False) -> Table:
         raise missing_error(recipe, losses, *first_missing, spelt=not source.typed)
     if not store.count:
         raise _no_rows(source, recipe, losses)
-    warnings = [*_loss_warnings(recipe, losses), *levels.review(store.count, not source.typed)]
+    warnings = [
+        *recipe.doubts,
+        *_loss_warnings(recipe, losses),
+        *levels.review(store.count, not source.typed),
+    ]
     warnings += levels.reordered()
     columns = formula_columns(recipe, levels.ordered, samples, warnings) if recipe.model else levels.columns()
     rows = store.rows(
@@ -179,10 +183,11 @@ def _no_rows(source: Source, recipe: Recipe, losses: Losses) -> DataError:
     if losses.incomplete:
         return DataError(
             f"No rows are left: every one has a missing value ({_by_column(recipe, losses)}). Leave the "
-            "emptiest columns out of data.features."
+            f"emptiest columns out of {'the formula' if recipe.model else 'data.features'}."
         )
     if losses.filtered:
-        return DataError(f"data.filter: none of the {counted(losses.filtered, 'row')} meets it. Loosen it.")
+        remedy = " ".join(recipe.doubts) or "Loosen it."
+        return DataError(f"data.filter: none of the {counted(losses.filtered, 'row')} meets it. {remedy}")
     name = source.stamps[0].name if source.stamps else "The data frame"
     return DataError(f"{name} has no rows of data. Check how it was made.")
 

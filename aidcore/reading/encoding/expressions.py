@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import polars as pl
 
@@ -17,10 +18,12 @@ from aidcore.common import limits
 from aidcore.common.spelling import suggest
 from aidcore.errors import SpecError
 from aidcore.reading.encoding.growth import plan_size, replacements
-from aidcore.reading.encoding.steps import KEYWORDS, Step, steps_of
+from aidcore.reading.encoding.mixups import time_as_number
+from aidcore.reading.encoding.steps import KEYWORDS, Step, is_number, steps_of
 from aidcore.reading.exhaustion import raise_if_exhausted
 from aidcore.reading.names import CAUSE, quote
 from aidcore.reading.source import ROW
+from aidcore.reading.times import stored_as
 
 _TOKEN = re.compile(
     r"""\s*(?:(?P<text>'(?:[^']|'')*')|(?P<name>"(?:[^"]|"")*"|`[^`]*`)"""
@@ -42,7 +45,6 @@ _OVER_ROWS = frozenset(
     "avg count lag lead max mean median min over rank row_number stddev sum variance".split()  # noqa: SIM905
 )
 _OPERATOR_WORDS = ("and", "or", "not", "when", "is", "in", "like", "ilike")
-_COMPARISONS = ("=", "==", "<>", "!=", "<", "<=", ">", ">=", "in", "between", "when")
 _CASES = 50  # nested: the depth at which polars's SQL parser gives up
 _DEPTH = 40  # of brackets, which leaves some of that depth for operators
 _OPERATORS = 500  # a longer chain can overflow polars's stack
@@ -58,6 +60,10 @@ class Expression:
     tokens: tuple[str, ...]
     inputs: Mapping[str, str]
     """The name of each column that it reads, by key."""
+    times: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By key, the unit and the zone in which it is to see a column of times."""
+    doubts: set[str] = field(default_factory=set, compare=False)
+    """Gains warnings as it is evaluated, because only then are the types of its parts known."""
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -65,11 +71,7 @@ class Expression:
 
     def compares_with_number(self, key: str) -> bool:
         """Whether it holds something like `key = 1` or `key not in (1, 2)`."""
-        bare = [token for token in self.tokens if token not in ("(", ")", "not", "-")]
-        return any(
-            middle in _COMPARISONS and key in (left, right) and (left[0].isdigit() or right[0].isdigit())
-            for left, middle, right in zip(bare, bare[1:], bare[2:], strict=False)
-        )
+        return any(own == key and is_number(other) for step in self.steps for own, other in step.comparisons)
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
         # Whole numbers become floats, so that a column behaves alike in every format.
@@ -78,12 +80,15 @@ class Expression:
             (pl.selectors.categorical() | pl.selectors.enum()).cast(pl.String),
         )
         try:
+            inputs = inputs.with_columns(stored_as(inputs[key], how) for key, how in self.times.items())
             if {"||", "concat", "concat_ws"}.intersection(self.tokens):
                 self._run(inputs.head(_TRIAL_ROWS))  # before a long text is made for every row
             return self._run(inputs)
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             if isinstance(error, pl.exceptions.PanicException):
                 raise_if_exhausted(error)
+            if self.doubts:
+                raise SpecError(min(self.doubts)) from None
             cause = re.sub(
                 r"\b[cds]\d+\b", lambda key: self.inputs.get(key[0], "…"), str(error).split("\n")[0]
             )
@@ -94,8 +99,7 @@ class Expression:
                 cause = "a date stands where text is needed. For its day, write cast(x as date)"
             raise SpecError(
                 f"{self.setting}: cannot compute the expression: {cause[:CAUSE].rstrip('.')}. "
-                "Check its syntax, "
-                "and that numbers meet numbers and text meets text."
+                "Check its syntax, and that numbers meet numbers and text meets text."
             ) from None
 
     def _run(self, inputs: pl.DataFrame) -> pl.Series:
@@ -110,6 +114,8 @@ class Expression:
                 change = new.str.len_chars().cast(pl.Int64) - old.str.len_chars()
                 matches = text.str.count_matches(old, literal=True)
                 self._check_lengths(text.str.len_chars() + matches * change, inputs)
+            if doubt := time_as_number(step, frame.schema):
+                self.doubts.add(f"{self.setting}: {doubt}")
             values = _values(frame, step)
             if values.dtype == pl.String:
                 self._check_lengths(values.str.len_chars(), inputs)

@@ -101,6 +101,8 @@ class Levels:
 
     @property
     def _leave_out(self) -> str:
+        if self._recipe.model:
+            return "leave it out of the formula"
         if self._recipe.from_spec:
             return "leave it out by listing the other columns in data.features"
         return "leave it out of the features"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -56,6 +56,12 @@ class Recipe:
         pairs += [(self.targets[0], self.model.response)] if self.model.response else []
         return [key for key, variable in pairs if variable.is_basis]
 
+    @property
+    def doubts(self) -> list[str]:
+        """Warnings about the expressions. Complete once rows have been encoded."""
+        expressions = (each for each in (*self.derived.values(), self.filter) if isinstance(each, Expression))
+        return [doubt for expression in expressions for doubt in sorted(expression.doubts)]
+
     def original(self, key: str) -> str:
         """The column that this one is a copy of, as `factor(x)` is of `x`; or else itself."""
         return getattr(self.derived.get(key), "copied", None) or key
@@ -71,6 +77,20 @@ class Recipe:
     def inputs(self) -> set[str]:
         """The features, and the columns that anything is derived from."""
         return set(self.features).union(*(expression.inputs for expression in self.derived.values()))
+
+    @property
+    def sql_inputs(self) -> set[str]:
+        """The columns that the expressions of `data.derived` read."""
+        return {key for each in self.derived.values() if isinstance(each, Expression) for key in each.inputs}
+
+    def describe(self, source: Source, keys: Container[str]) -> dict[str, dict[str, Any]]:
+        """By name, how these columns were read. A prediction reads them in the same way."""
+        in_sql = self.sql_inputs
+        return {
+            self.names[key]: source.describe(at) | (source.time_storage(at) if key in in_sql else {})
+            for at in source.kinds
+            if (key := key_of(at)) in keys
+        }
 
 
 class Scope:
@@ -134,7 +154,8 @@ class Scope:
     ) -> Recipe:
         """Have the source read what `recipe` needs, and give the recipe the derived columns among that.
 
-        `numbers` are columns that must hold numbers, as the targets and the weights must.
+        For a prediction, `known` is what `Recipe.describe` said in the fit. `numbers` are columns that must
+        hold numbers, as the targets and the weights must.
         """
         source = self.source
         needed = self.needs([*recipe.used, *(recipe.filter.inputs if recipe.filter else ())])
@@ -148,12 +169,21 @@ class Scope:
         earlier = {at: {"kind": "number"} for at in source.coded if key_of(at) in measured}
         earlier |= {at: how for name, how in (known or {}).items() for at in source.header.matches(name)}
         source.choose(columns, labels, earlier)
-        in_sql = (each for each in (*recipe.derived.values(), recipe.filter) if isinstance(each, Expression))
-        for expression in in_sql:
-            for key in filter(expression.compares_with_number, map(key_of, source.labelled)):
-                raise SpecError(
-                    f"{expression.setting}: {quote(self.names[key])} is read by its value labels, and is "
-                    "compared with a number. Compare it with a label in 'single quotes', or set "
-                    "data.value_labels = false and leave it out of data.categorical."
-                )
-        return recipe
+        times = {
+            key_of(at): source.time_storage(at) if known is None else earlier.get(at, {}) for at in columns
+        }
+        derived = {
+            key: self._bound(each, times) if isinstance(each, Expression) else each
+            for key, each in recipe.derived.items()
+        }
+        return replace(recipe, derived=derived, filter=recipe.filter and self._bound(recipe.filter, times))
+
+    def _bound(self, expression: Expression, times: Mapping[str, Mapping[str, Any]]) -> Expression:
+        """An expression for the columns as the source now reads them."""
+        for key in filter(expression.compares_with_number, map(key_of, self.source.labelled)):
+            raise SpecError(
+                f"{expression.setting}: {quote(self.names[key])} is read by its value labels, and is "
+                "compared with a number. Compare it with a label in 'single quotes', or set "
+                "data.value_labels = false and leave it out of data.categorical."
+            )
+        return replace(expression, times={key: times[key] for key in expression.inputs if key in times})

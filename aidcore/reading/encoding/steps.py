@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 KEYWORDS = frozenset(
@@ -21,6 +22,7 @@ _MAY_GIVE_NAN = frozenset(
 _MAY_FAIL = frozenset(["::", "cast", "date", "div", "strptime"])
 """On some rows only, from which `case` or `if` may be shielding them."""
 _PRECEDENCE = (("+", "-"), ("*", "/", "%"))
+_COMPARISONS = ("=", "==", "<>", "!=", "<", "<=", ">", ">=", "in", "between")
 _WHOLE = re.compile("[0-9]{1,18}")  # any such number fits in 64 bits
 _FIXED_POINT = re.compile("[0-9.]+")
 
@@ -44,6 +46,30 @@ class Step:
             sql = f"cast({left} as {operands_as}) {self.tokens[at]} cast({right} as {operands_as})"
         return f"case when {self.guard} then {sql} end" if self.guard else sql
 
+    @cached_property
+    def outline(self) -> Tokens:
+        """Its tokens without signs, `not`, and brackets other than those of functions."""
+        kept, calls = [], []
+        for previous, token in zip(["", *self.tokens], self.tokens, strict=False):
+            if token == "(":
+                calls.append(previous.isidentifier() and previous not in KEYWORDS)
+            grouping = (token == "(" and not calls[-1]) or (token == ")" and not calls.pop())
+            if not grouping and token not in ("not", "+", "-"):
+                kept.append(token)
+        return tuple(kept)
+
+    @cached_property
+    def comparisons(self) -> list[tuple[str, str]]:
+        """The tokens on the two sides of each comparison, in both orders."""
+        line = self.outline
+        pairs = [
+            (left, right)
+            for before, left, middle, right in zip(("", *line), line, line[1:], line[2:], strict=False)
+            if middle in _COMPARISONS or (before, middle) == ("case", "when")
+        ]
+        pairs += [(line[at - 1], line[at + 3]) for at in range(1, len(line) - 3) if line[at] == "between"]
+        return pairs + [(right, left) for left, right in pairs]
+
 
 @dataclass
 class _Group:
@@ -52,6 +78,10 @@ class _Group:
     opening: str
     items: list[str | _Group]
     may_fail: bool = False
+
+
+def is_number(token: str) -> bool:
+    return token[0] in "0123456789."
 
 
 def steps_of(tokens: Sequence[str]) -> list[Step]:

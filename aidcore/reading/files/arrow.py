@@ -17,6 +17,7 @@ from aidcore.reading.exhaustion import check_room, raise_if_exhausted
 from aidcore.reading.files.copies import copy_of
 from aidcore.reading.files.typed import TypedFile, is_wide_decimal
 from aidcore.reading.names import CAUSE, listing
+from aidcore.reading.times import known_zone
 
 _ANY_ZONE = "POLARS_IGNORE_TIMEZONE_PARSE_ERROR"
 _CLIPPED = [-(2**63), 2**63 - 1]  # what polars gives for a time that 64 bits do not hold
@@ -65,12 +66,8 @@ def _intact(stamp: Stamp, title: str, decimals: Sequence[str] = ()) -> Iterator[
 
 
 def _readable(dtype: pl.DataType) -> pl.DataType:
-    """A time in a zone that polars does not know is the same moment in UTC."""
-    if isinstance(dtype, pl.Datetime) and dtype.time_zone:
-        try:
-            pl.Series([0], dtype=pl.Datetime("us", "UTC")).dt.convert_time_zone(dtype.time_zone).dt.hour()
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-            return pl.Datetime(dtype.time_unit, "UTC")
+    if isinstance(dtype, pl.Datetime):
+        return pl.Datetime(dtype.time_unit, known_zone(dtype.time_zone))
     return dtype
 
 

@@ -19,6 +19,7 @@ from aidcore.reading.files.layout import check_width
 from aidcore.reading.files.parts import align, partition_values
 from aidcore.reading.names import label, quote
 from aidcore.reading.source import ROW, BadColumn, Origin, Source, key_of, kind_of
+from aidcore.reading.times import storage_of
 from aidcore.spec.data import DataSpec
 
 _CHUNK_BYTES = 2**27  # larger chunks are read no faster
@@ -229,6 +230,9 @@ class TypedSource(Source):
         return (
             pl.Float64() if dtype.is_numeric() else pl.Datetime("us") if kind_of(dtype) == "date" else dtype
         )
+
+    def time_storage(self, column: int) -> dict[str, str]:
+        return storage_of(self._types[column])
 
     def warnings(self) -> list[str]:
         return self.notes + [
