@@ -34,8 +34,7 @@ def as_floats(values: Any, role: str) -> Array:
     if hasattr(values, "toarray") or (getattr(type(values), "is_sparse", None) and values.is_sparse):
         raise DataError(
             f"The {role} cannot be sparse. Make the array dense (SciPy: .toarray()), "
-            "or give categories as text "
-            "in a data frame, whose dummy columns are never stored."
+            "or give categories as text in a data frame, whose dummy columns are never stored."
         )
     if not is_foreign(values):
         return _host_floats(values, role)
@@ -100,8 +99,8 @@ def _object_floats(array: HostArray, role: str) -> HostArray:
             row, column = divmod(index, array[0:1].size)
             raise DataError(
                 f"Row {row}, column {column} (counting from 0) of the {role} holds {quote(value)}, "
-                "which is not "
-                "a real number. Correct it; for categories, give a data frame with a column of text."
+                "which is not a real number. Correct it; for categories, give a data frame with a column "
+                "of text."
             ) from None
     return floats
 

@@ -206,6 +206,6 @@ def _from_objects(series: Any, name: str) -> pl.Series:
     row = next(odd, int(series.notna().to_numpy().argmax()))
     raise DataError(
         f"Column {quote(name)} holds {quote(values[row])}, of type {type(values[row]).__name__}, "
-        f"in row {row} "
-        "(counting from 0). A column must be all real numbers, all dates or all text: convert it, or drop it."
+        f"in row {row} (counting from 0). A column must be all real numbers, all dates or all text: "
+        "convert it, or drop it."
     )

@@ -113,8 +113,7 @@ def _numbers(source: Any, width: int) -> HostArray:
 def _check_width(given: int, width: int) -> None:
     if given != width:
         raise DataError(
-            f"The fit has {width:,} features, "
-            f"but the new rows have {given:,} columns. "
+            f"The fit has {width:,} features, but the new rows have {given:,} columns. "
             "Give rows × features, in the fit's order; a single row as [[...]]."
         )
 
@@ -294,7 +293,7 @@ class _Recoder:
         if levels is None:
             raise DataError(f"Column {name} holds text, but held numbers or dates in the fit. Convert it.")
         found = factor.levels
-        if set(levels[:3]) <= {"false", "true"} and found.dtype.is_numeric() and set(found) <= {0, 1}:
+        if {"false", "true"}.issuperset(levels) and found.dtype.is_numeric() and set(found) <= {0, 1}:
             found = found.cast(pl.Boolean)  # an array has no other way to hold truth values
         table = codes_among(levels, found)
         if (table < 0).any():

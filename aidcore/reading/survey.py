@@ -10,7 +10,7 @@ import polars as pl
 
 from aidcore.data.budget import default_memory
 from aidcore.errors import DataError
-from aidcore.reading.encoding.levels import doubt_text, looks_like_id
+from aidcore.reading.encoding.doubts import doubt_text, looks_like_id
 from aidcore.reading.exhaustion import exhaustion_reported
 from aidcore.reading.files.formats import open_source
 from aidcore.reading.source import BadColumn, BadRow, Kind, Source, key_of, kind_of

@@ -158,8 +158,7 @@ def _as_numbers(column: pl.Series, recipe: Recipe) -> pl.Series:
         example = column.drop_nulls().first()
         raise DataError(
             f"The {role} {quote(recipe.names[column.name])} holds text, such as {quote(example)}, "
-            "and must hold "
-            "numbers. Choose another column, or convert this one."
+            "and must hold numbers. Choose another column, or convert this one."
         )
     return to_floats(_simple(column, recipe))
 
@@ -224,8 +223,7 @@ def _weighty(
     if len(negative):
         raise BadRow(
             f"the weight in column {quote(name)} is negative ({weights[negative[0]]:g}). "
-            "Weights must be zero "
-            "or more: correct it, or choose another column.",
+            "Weights must be zero or more: correct it, or choose another column.",
             rows[negative[0]],
         )
     zero = weights == 0 if keep is None else (weights == 0) & keep

@@ -24,9 +24,8 @@ class _Group:
 
     @property
     def size(self) -> int:
-        return _COPIES.get(self.function, 1) * sum(self.terms) + self.compares * self.terms[0] * (
-            len(self.terms) // 2
-        )
+        branches = len(self.terms) // 2 if self.compares else 0
+        return _COPIES.get(self.function, 1) * sum(self.terms) + branches * self.terms[0]
 
 
 def plan_size(tokens: Sequence[str]) -> int:

@@ -14,6 +14,8 @@ from aidcore.reading.names import quote
 from aidcore.reading.source import BadColumn, Kind
 from aidcore.spec.data import DataSpec
 
+_POINTED = tuple("$£¥₹")  # currencies that are written with a decimal point
+
 
 @dataclass(frozen=True)
 class CellCounts:
@@ -151,9 +153,7 @@ class Detector:
                 return "."
         elif decimal := _decimal(seen) or self._decimal or known.get("decimal"):
             return str(decimal)
-        elif (self._commas and not seen.either_comma) or seen.either_comma.lstrip("-").startswith(
-            tuple("$£¥₹")
-        ):
+        elif (self._commas and not seen.either_comma) or seen.either_comma.lstrip("-").startswith(_POINTED):
             return "."
         if cell := seen.either_comma or seen.either_point:
             mark, other = (",", ".") if seen.either_comma else (".", ",")
@@ -174,8 +174,7 @@ class Detector:
             return "dmy"  # with points, the month is not written first
         raise Ambiguous(
             f"Column {quote(name)} of {self._file} is ambiguous: in {quote(seen.either_date)}, "
-            "the day or the "
-            'month may come first. Set data.date_order = "dmy" or "mdy".',
+            'the day or the month may come first. Set data.date_order = "dmy" or "mdy".',
             name,
         )
 

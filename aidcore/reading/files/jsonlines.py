@@ -21,6 +21,7 @@ from aidcore.reading.source import BadColumn, BadRow
 from aidcore.spec.data import DataSpec
 
 _RUN_BYTES = 2**22  # for finding the keys, which builds every value of a run at once
+_HOLDS: dict[type, str] = {list: "nested", dict: "nested", str: "text"}
 _ON_LINE = "object"
 """A column that is null only for empty lines: an object whose values are all missing is still a row."""
 
@@ -75,13 +76,7 @@ class JsonFile(DelimitedFile):
         for line in text.split("\n"):
             with suppress(BadRow):  # reading the rows proper reports it, with its place
                 for key, value in (_objects(line)[0] or {}).items():
-                    kind = (
-                        "nested"
-                        if isinstance(value, list | dict)
-                        else "text"
-                        if isinstance(value, str)
-                        else "value"
-                    )
+                    kind = _HOLDS.get(type(value), "value")
                     self.holds[key].update([] if value is None else [kind])
                 check_width(len(self.holds), self.name)
 

@@ -146,13 +146,9 @@ def _find_separator(text: str, header_row: int) -> str:
     if scores[best] > _SEPARATED:
         return best
     spaced = any(_NUMBER.fullmatch(cell) for line in others[-1:] for cell in line.split())
-    return (
-        " "
-        if spaced and agreement(" ") > _SPACED and len(first.split()) > 1
-        else best
-        if scores[best]
-        else ","
-    )
+    if spaced and agreement(" ") > _SPACED and len(first.split()) > 1:
+        return " "
+    return best if scores[best] else ","
 
 
 def _find_header(rows: list[list[str]], hints: set[str], file: str) -> int:
@@ -183,8 +179,7 @@ def _find_header(rows: list[list[str]], hints: set[str], file: str) -> int:
     if cells and all(map(_NUMBER.fullmatch, cells)) and not all(map(str.isdigit, cells)):
         raise DataError(
             f"Row {header + 1} of {file} holds numbers where the column names should be. "
-            "Add a header, or set "
-            "data.header_row: 0 names the columns column_1, column_2 and so on."
+            "Add a header, or set data.header_row: 0 names the columns column_1, column_2 and so on."
         )
     return header
 

@@ -200,9 +200,8 @@ class TextSource(Source):
         return self._footers[index]
 
     def _tail(self, index: int, run: Run, whole: bool) -> totals.Tail:
-        used = [at for at, seen in self._counts.items() if seen.cells or at not in self.unnamed][
-            : totals.COLUMNS
-        ]
+        used = [at for at, seen in self._counts.items() if seen.cells or at not in self.unnamed]
+        used = used[: totals.COLUMNS]
         parser, detector = self._parser(index, dict.fromkeys(used)), self._detector()
         cells = {at: present(pl.col(key_of(at)), self._missing.in_values) for at in used}
         numbers = [

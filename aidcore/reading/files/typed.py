@@ -170,15 +170,12 @@ class TypedSource(Source):
     ) -> None:
         wanted = {at: (known or {}).get(at, {}).get("kind") for at in self.coded.intersection(columns)}
         asked = {at for at, kind in wanted.items() if kind == "text" or (not kind and at in labels)}
-        open_ = (
-            []
-            if self._data.value_labels is False
-            else [at for at in wanted if not wanted[at] and at not in asked]
-        )
+        may_label = self._data.value_labels is not False
+        undecided = [at for at in wanted if may_label and not wanted[at] and at not in asked]
         if self._data.value_labels is None:
-            self._find_unlabelled([at for at in open_ if at not in self._unlabelled])
-        self._partly_labelled = [at for at in open_ if self._unlabelled.get(at) is not None]
-        self.labelled = asked.union(open_).difference(self._partly_labelled)
+            self._find_unlabelled([at for at in undecided if at not in self._unlabelled])
+        self._partly_labelled = [at for at in undecided if self._unlabelled.get(at) is not None]
+        self.labelled = asked.union(undecided).difference(self._partly_labelled)
         self._types = {at: pl.String() if at in self.labelled else self._shared_type(at) for at in columns}
         self.kinds = {column: kind_of(dtype) for column, dtype in self._types.items()}
         self.declared = {
