@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,16 @@ from aidcore.plugin import (
     LinearModel,
     Outcome,
     Partition,
+    Rows,
     Run,
     measure,
     optimize,
 )
 
 _FEWEST_ROWS = 500  # on fewer, the solver's own search is the quicker
+_NEAR_SHARE = 0.02  # of the rows: few enough to show the density at the fit, which differs from row to row
+_NEAR_PER_COLUMN = 20  # rows at least, or their Gram matrix is mostly noise
+_HEDGE = 0.01  # the weight of all rows beside the near ones, for directions in which no row is near
 
 
 class _Node(NamedTuple):
@@ -53,7 +58,7 @@ def suits(run: Run, model: LinearModel) -> bool:
     if np.count_nonzero(dependent & model.integer) > spare:
         return False
     # Branching divides by the variances, and rounding may leave a dependent column's at or below zero.
-    return not dependent.any() or bool((_inverse_gram(run, model).diagonal() > 0).all())
+    return not dependent.any() or bool((_inverse(run.rows.gram, model.free).diagonal() > 0).all())
 
 
 def search_integers(run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None) -> Outcome:
@@ -61,11 +66,23 @@ def search_integers(run: Run, model: LinearModel, start: HostArray | None, cutof
     return _IntegerSearch(run, model, start, math.inf if cutoff is None else cutoff).explore()
 
 
-def _inverse_gram(run: Run, model: LinearModel) -> HostArray:
-    """A coefficient outside the support is tied to no other."""
-    gram, free = np.eye(len(model.names)), np.ix_(model.free, model.free)
-    gram[free] = run.clock.within_limit(lambda: run.rows.gram)[free]
-    return run.clock.within_limit(lambda: Gram(gram).inverse(RIDGE))
+def _inverse(matrix: HostArray, free: HostArray) -> HostArray:
+    """A coefficient that is not free is tied to no other."""
+    untied, among = np.eye(len(matrix)), np.ix_(free, free)
+    untied[among] = matrix[among]
+    return Gram(untied).inverse(RIDGE)
+
+
+def _hessian(rows: Rows, point: HostArray) -> HostArray:
+    """Up to a factor: the Gram matrix of the rows nearest to the fit, since only those bend the loss."""
+    share = min(1.0, max(_NEAR_SHARE, _NEAR_PER_COLUMN * len(point) / rows.count))
+    reach = float(np.quantile(np.abs(rows.pilot.residuals(point)), share))
+    return np.asarray(rows.reduce(partial(_near_gram, point, reach)) + _HEDGE * share * rows.gram)
+
+
+def _near_gram(point: HostArray, reach: float, block: Block) -> Array:
+    near = block.take(block.xp.nonzero(block.xp.abs(block.residuals(point)[:, 0]) <= reach)[0])
+    return near.features.gram(near.weights)
 
 
 class _IntegerSearch(Search[_Node]):
@@ -76,7 +93,8 @@ class _IntegerSearch(Search[_Node]):
         assert model.integer is not None
         self.model, self.integer, self.start = model, model.integer, start
         self.convex = replace(self.run, solver=InteriorPoint())
-        self.inverse = _inverse_gram(run, model)
+        self.hessian = run.clock.within_limit(lambda: run.rows.gram)
+        """The loss's, up to a factor. The Gram matrix stands in for it until the root is solved."""
         self.partition: Partition | None = None
         """The root's. Whole numbers lie near its optimum, so its band serves most nodes."""
 
@@ -111,9 +129,10 @@ class _IntegerSearch(Search[_Node]):
     def relax(self, node: _Node) -> Outcome:
         ledger, model = self.ledger, replace(self.model, integer=None, bounds=(node.lower, node.upper))
         outcome = optimize(self.convex, model, start=node.start, partition=self.partition, cutoff=self.cutoff)
-        if not ledger.iterations and not ledger.limit and self.is_well_conditioned():
-            self.partition = outcome.partition
         point, self.clusters = outcome.point, outcome.clusters
+        if not ledger.iterations and not ledger.limit and point is not None:
+            self.hessian = self.run.clock.within_limit(lambda: _hessian(self.run.rows, point))
+            self.partition = outcome.partition if self.is_well_conditioned() else None
         if point is not None and outcome.measurement and self.model.contains(point) is not False:
             ledger.offer(point, outcome.measurement)
         elif (
@@ -133,9 +152,10 @@ class _IntegerSearch(Search[_Node]):
         return restated.rows is self.run.rows and len(restated.model.free) == len(plain.free)
 
     def rounded(self, point: HostArray) -> HostArray:
-        """Round the best determined coefficient, let the others follow as in least squares, and repeat
+        """Round the best determined coefficient, let the others follow as the Hessian says, and repeat
         (Babai, 1986). A ball rounds inwards."""
-        x, inverse, left = point[:, 0].copy(), self.inverse.copy(), np.flatnonzero(self.integer).tolist()
+        x, left = point[:, 0].copy(), np.flatnonzero(self.integer).tolist()
+        inverse = _inverse(self.hessian, self.model.free)
         while left:
             index = left.pop(int(inverse.diagonal()[left].argmin()))
             whole = np.round(x[index]) if self.model.radius is None else np.trunc(x[index])
@@ -146,12 +166,15 @@ class _IntegerSearch(Search[_Node]):
         return self.model.snap(x[:, None])
 
     def branch(self, node: _Node, point: HostArray) -> tuple[_Node, _Node]:
-        """The farther and the nearer side of the coefficient whose rounding would cost least squares most."""
+        """The farther and the nearer side of the coefficient with the largest product of the two sides'
+        costs. The Hessian foretells those, with every coefficient that is at a bound held there."""
         x = point[:, 0]
-        costs = (x - np.round(x)) ** 2 / self.inverse.diagonal()
+        moving = np.flatnonzero((node.lower < x) & (x < node.upper))
+        inverse = _inverse(self.hessian, np.intersect1d(moving, self.model.free))
+        costs = (x % 1) * (1 - x % 1) / inverse.diagonal()
         index = int(np.where(self.integer & (x % 1 != 0), costs, -1.0).argmax())
         chosen, floor = np.arange(len(x)) == index, math.floor(x[index])
-        follow = self.inverse[:, [index]] / self.inverse[index, index]
+        follow = inverse[:, [index]] / inverse[index, index]
         below = _Node(node.lower, np.where(chosen, floor, node.upper), point + follow * (floor - x[index]))
         above = _Node(
             np.where(chosen, floor + 1, node.lower), node.upper, point + follow * (floor + 1 - x[index])

@@ -8,6 +8,7 @@ import pytest
 
 import aidcore
 from aid_partitions.band import BandClustering
+from aid_regression.search import integers
 from tests.plugins.regression import reference
 from tests.plugins.regression.test_regression import noisy
 
@@ -84,6 +85,22 @@ def test_integers_on_a_long_table_need_few_clusters():
     cut = aidcore.fit("regression", features, target, integer=["x1", "x2"], run={"max_iterations": 1})
     assert cut.status == "iteration_limit" and not (cut.coefficients[1:3] % 1).any()
     assert cut.bound <= expected <= cut.objective * (1 + 1e-12)
+
+
+def test_integers_are_branched_on_by_the_rows_near_the_fit(monkeypatch):
+    """Noisy rows fill the Gram matrix, and say little about what rounding a slope costs."""
+    rng = np.random.default_rng(0)
+    noisy_rows = rng.random((3000, 1)) < 0.3
+    features = rng.normal(size=(3000, 8)) * np.where(
+        noisy_rows, np.geomspace(100, 1, 8), np.geomspace(0.05, 1, 8)
+    )
+    target = features @ rng.uniform(-5, 5, 8) + np.where(noisy_rows[:, 0], 1e4, 1) * rng.normal(size=3000)
+    slopes = [f"x{column + 1}" for column in range(8)]
+    near = aidcore.fit("regression", features, target, integer=slopes).fits[0]
+    monkeypatch.setattr(integers, "_hessian", lambda rows, point: rows.gram)
+    plain = aidcore.fit("regression", features, target, integer=slopes).fits[0]
+    assert (near.status, near.objective) == ("optimal", pytest.approx(plain.objective, rel=1e-7))
+    assert near.iterations < plain.iterations / 2
 
 
 def test_integers_that_would_make_an_endless_tree_are_settled():
