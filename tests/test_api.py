@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,23 @@ class ThroughOrigin(Problem):
             if done == self.stop_after:
                 raise KeyboardInterrupt
             yield Fit.of(optimize(run, LinearModel(names=run.columns.names)), run.columns.names)
+
+
+def test_cross_validation_leaves_a_text_option_as_it_is():
+    seen = []
+
+    class Labelled(ThroughOrigin):
+        label: str = "plain"
+
+        def solve(self, run):
+            seen.append(self.label)
+            yield replace(next(super().solve(run)), parameters={"label": self.label})
+
+        def held_out_loss(self, fit, block):
+            return abs(block.residuals(fit.coefficients[:, None])[:, 0])
+
+    aidcore.fit(Labelled(), A, B, validation={"folds": 2})
+    assert seen == ["plain"] * 3
 
 
 def test_a_spec_is_a_path_a_dict_or_a_spec(tmp_path, monkeypatch):

@@ -96,7 +96,8 @@ def _settled(problem: Problem, fits: Sequence[Fit]) -> Problem:
     """An option such as "auto" becomes the values that it stood for on all rows."""
     words = [name for name in fits[0].parameters if isinstance(getattr(problem, name, None), str)]
     values = {name: list(dict.fromkeys(fit.parameters[name] for fit in fits)) for name in words}
-    return problem.model_copy(update=values)
+    stood_for = {name: found for name, found in values.items() if found != [getattr(problem, name)]}
+    return problem.model_copy(update=stood_for)
 
 
 def _judged(fits: Sequence[Fit], losses: HostArray, weights: HostArray) -> list[Fit]:
