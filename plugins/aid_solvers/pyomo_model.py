@@ -149,7 +149,7 @@ def _factors(constraint: Any) -> HostArray:
     with suppress(ValueError):  # a parameter or a fixed variable has no value
         form = generate_standard_repn(constraint.body, quadratic=False)
         if np.isfinite(numbers := np.array([form.constant, *form.linear_coefs], float)).all():
-            return np.abs(numbers[1:])
+            return np.asarray(np.abs(numbers[1:]))
     raise SpecError(
         f"problem.callback: a number in its constraint {constraint.name!r} is missing or not finite. "
         "Give every factor, parameter and fixed variable a finite value."

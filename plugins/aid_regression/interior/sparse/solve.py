@@ -67,7 +67,7 @@ def _limits_contradict(model: LinearModel) -> bool:
     """Bounds alone never do. So only the columns in a constraint matter, which are few enough to be dense."""
     if model.constraints is None:
         return False
-    named = model.constraints.matrix.any(axis=0)
+    named = np.asarray(model.constraints.matrix.any(axis=0))
     support = named if model.support is None else named & model.support
     if (width := np.count_nonzero(support)) > _MOST_CONSTRAINED:
         return False
