@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from aidcore.backend.arrays import Array, HostArray
+from aidcore.backend.arrays import Array, HostArray, to_host
 from aidcore.backend.gram import EPSILON
 from aidcore.backend.kernels import PASSES, as_plain
 from aidcore.backend.products import total
@@ -24,7 +24,7 @@ from aidcore.contracts.partition import ALONE, Aggregate, Partition
 from aidcore.data.accurate import DataRounding, accurate_product, term_sizes
 from aidcore.data.block import Block
 from aidcore.data.rows import Rows
-from aidcore.engine.double_double import DoubleDouble
+from aidcore.engine.exact_sum import ExactSum
 
 ROUNDING = 4 * EPSILON
 """The average error of a residual in float64, relative to the terms that make it up."""
@@ -151,8 +151,8 @@ def _measure(
     probe, penalty = _Probe(coefficients, model.loss, far, yardstick.terms, sides), yardstick.penalty
 
     def summed(probe: _Probe) -> tuple[Measurement, Any, Any]:
-        near, distant, size, predicted, inexact, gaps = rows.reduce(partial(_measure_block, probe), *labels)
-        objective = DoubleDouble(near + penalty, distant) if distant else float(near + penalty)
+        near, distant, size, predicted, inexact, gaps = rows.reduce(partial(_quietly, probe), *labels)
+        objective = ExactSum(near + penalty, distant) if distant else float(near + penalty)
         return yardstick.measurement(objective, float(size), float(predicted)), inexact, gaps
 
     found, _, gaps = summed(probe)
@@ -184,6 +184,11 @@ def _typical(sizes: HostArray, above: float = 0.0) -> float:
     return float(sizes[middle])
 
 
+def _quietly(probe: _Probe, block: Block, labels: Array | None = None) -> tuple[Any, ...]:
+    with np.errstate(over="ignore", invalid="ignore"):  # the ledger keeps no point whose objective overflows
+        return _measure_block(probe, block, labels)
+
+
 def _measure_block(probe: _Probe, block: Block, labels: Array | None = None) -> tuple[Any, ...]:
     xp, loss, inexact = block.xp, probe.loss, None
     is_usual = labels is not None and probe.exactness is None and probe.coefficients.shape[1] == 1
@@ -199,10 +204,8 @@ def _measure_block(probe: _Probe, block: Block, labels: Array | None = None) -> 
         terms = term_sizes(block.features, probe.coefficients)
         inexact = probe.exactness.exceeded(residuals, terms, residuals + predictions)
     losses = loss(residuals)
-    if block.targets is not None and xp.count_nonzero(beyond := xp.abs(block.targets) > probe.far):
-        # A far target adds the same huge amount at every point. Summed apart, it hides no digits.
-        beyond &= 2 * xp.abs(predictions) < xp.abs(block.targets)
-        distant = xp.sum(block.weigh(xp.where(beyond, loss(block.targets), 0.0)))
+    if block.targets is not None and xp.count_nonzero(xp.abs(block.targets) > probe.far):
+        beyond, distant = _far_rows(probe, block, predictions)
         change = xp.where(residuals > 0, -loss.above * predictions, loss.below * predictions)
         losses = block.weigh(xp.where(beyond, change, losses))
         near, size = xp.sum(losses), xp.sum(xp.abs(losses))
@@ -217,21 +220,36 @@ def _measure_block(probe: _Probe, block: Block, labels: Array | None = None) -> 
     return near, distant, size, total(sizes, block.weights), inexact, gaps
 
 
+def _far_rows(probe: _Probe, block: Block, predictions: Array) -> tuple[Array, float]:
+    """A mask of the far targets that the point misses, and the loss that those have at zero.
+
+    That loss is the same huge amount at every point. It is summed apart, so that it hides no digits, and
+    exactly, or one last bit of it could make the worse of two points seem the better.
+    """
+    xp, targets = block.xp, block.targets
+    assert targets is not None
+    beyond = (xp.abs(targets) > probe.far) & (2 * xp.abs(predictions) < xp.abs(targets))
+    losses = to_host(block.weigh(probe.loss(targets))[beyond])
+    return beyond, ExactSum.of(losses.tolist()) if len(losses) else 0.0
+
+
 def _measure_by_kernel(kernels: Any, probe: _Probe, block: Block, labels: Array) -> tuple[Any, ...]:
-    """`_measure_block` in one read. The kernel leaves to `_gaps` only the rows that need a second look."""
+    """`_measure_block` in one read. The kernel hands back the far rows, and those that `_gaps` must see."""
     sides, loss = probe.sides, probe.loss
     assert sides is not None
     positions, predictions = np.empty(block.count, np.int64), np.empty((block.count, 1))
     rows = block.features._operands, block.targets, block.weights, as_plain(labels, np.int32)
     settings = loss.above, loss.below, probe.far, 0.0 if sides.rival is None else _TIED, probe.terms
     signs, coefficients = as_plain(sides.signs), as_plain(probe.coefficients)
-    *sums, count = kernels.measure(*rows, signs, coefficients, settings, positions, predictions)
+    near, *sizes, count = kernels.measure(*rows, signs, coefficients, settings, positions, predictions)
     if not count:
-        return *sums, None, None
+        return near, 0.0, *sizes, None, None
     positions, predictions = positions[:count], predictions[:count]
     block = block.take(positions)
     residuals = -predictions if block.targets is None else block.targets - predictions
-    return *sums, None, _gaps(sides, probe.terms, block, labels[positions], residuals, np.abs(predictions))
+    distant = 0.0 if block.targets is None else _far_rows(probe, block, predictions)[1]
+    gaps = _gaps(sides, probe.terms, block, labels[positions], residuals, np.abs(predictions))
+    return near, distant, *sizes, None, gaps
 
 
 def _gaps(

@@ -1,4 +1,5 @@
 import math
+import pickle
 from fractions import Fraction
 
 import numpy as np
@@ -6,8 +7,19 @@ import pytest
 
 import aidcore
 from aid_regression.interior.solver import InteriorPoint
-from aidcore.engine.double_double import DoubleDouble
-from aidcore.plugin import Clustering, Labelling, Solution
+from aidcore.engine.exact_sum import ExactSum
+from aidcore.engine.measure import measure, measure_clusters
+from aidcore.plugin import (
+    Block,
+    Clustering,
+    Design,
+    Labelling,
+    LinearModel,
+    Loss,
+    MemoryRows,
+    Partition,
+    Solution,
+)
 from tests.plugins.regression import reference
 from tests.plugins.regression.test_regression import noisy
 
@@ -131,10 +143,30 @@ def test_weights_whose_influence_overflows_still_leave_a_fit():
     assert result.predict(features[heavy]).ravel() == pytest.approx(target[heavy])
 
 
-def test_double_doubles_keep_small_parts_beside_huge_ones():
-    better, worse = DoubleDouble(1e30, 4000.25), DoubleDouble(1e30, 4000.5)
+def test_exact_sums_keep_small_parts_beside_huge_ones():
+    better, worse = ExactSum(1e60, 1e30, 4000.25), ExactSum(1e30, 4000.5, 1e60)
     assert float(better) == float(worse)
-    assert better < worse and min(worse, better) is better and 1e30 < better < math.inf
-    assert worse - better == 0.25 and 1e30 - better == -4000.25
-    total = better + 0.1
-    assert Fraction(float(total)) + Fraction(total.rest) == Fraction(1e30) + Fraction(4000.25 + 0.1)
+    assert better < worse and min(worse, better) is better and 1e60 < better < math.inf
+    assert worse - better == 0.25 and 1e60 - better + 1e30 == -4000.25 and better - better == 0
+    total = pickle.loads(pickle.dumps(better + 0.1))
+    assert sum(map(Fraction, total.parts)) == sum(map(Fraction, (1e60, 1e30, 4000.25, 0.1)))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_far_targets_of_many_sizes_blur_no_difference_between_two_points(seed):
+    """One point is measured alone and one with clusters, and only one comes near the row at 1e6."""
+    rng = np.random.default_rng(seed)
+    features, target = rng.integers(-3, 4, (300, 2)).astype(float), rng.normal(size=300)
+    target[:40] = rng.normal(size=40) * 10.0 ** rng.integers(8, 40, 40)
+    features[40], target[40] = (1e6, 0), 1e6 + 0.1
+    rows = MemoryRows(Block(Design(features), target[:, None]))
+    model, points = LinearModel(names=("a", "b"), loss=Loss(0.25, 0.75)), np.array([[1.0, 0.5], [0.25, 1.0]])
+    together = Partition.of(rows, Labelling(lambda block: np.zeros(block.count, np.int32), 1))
+    first = measure(rows, model, points[0][:, None]).objective
+    second = measure_clusters(rows, model, points[1][:, None], together)[0].objective
+
+    def exact(point):
+        residuals = [Fraction(b) - Fraction(a) for a, b in zip(features @ point, target, strict=True)]
+        return sum(max(r / 4, -3 * r / 4) for r in residuals)
+
+    assert float(first - second) == pytest.approx(float(exact(points[0]) - exact(points[1])), rel=1e-12)

@@ -295,7 +295,7 @@ static PyObject *py_smooth(PyObject *self, PyObject *args) {
 typedef struct {
     Rows rows;
     Array targets, weights, signs;
-    double above, below, far, tied, terms, *x, *predictions, sums[4];
+    double above, below, far, tied, terms, *x, *predictions, sums[3];
     double *padded; /* the signs, after a 0 for the rows that are alone */
     const int32_t *labels;
     int64_t *positions;
@@ -307,7 +307,7 @@ INLINE void measure(Measure *job) {
     const double above = job->above, below = job->below, far = job->far, tied = job->tied, terms = job->terms;
     const double *signs = job->padded;
     const uint32_t clusters = (uint32_t)job->signs.rows;
-    double targets[TILE], weights[TILE], predictions[TILE], sides[TILE], flags[TILE], parts[4][TILE];
+    double targets[TILE], weights[TILE], predictions[TILE], sides[TILE], flags[TILE], parts[3][TILE];
     Index suspects = 0;
     while (next_tile(rows)) {
         const Index size = rows->size, begin = rows->begin;
@@ -324,12 +324,11 @@ INLINE void measure(Measure *job) {
             double slope = residual > 0 ? above : -below, slack = fabs(residual) - tied * (fabs(prediction) + terms);
             int beyond = (fabs(target) > far) & (2 * fabs(prediction) < fabs(target));
             parts[0][i] = slope * (beyond ? -prediction : residual);
-            parts[1][i] = slope * (beyond ? target : 0);
-            parts[2][i] = fabs(parts[0][i]);
-            parts[3][i] = fabs(prediction);
-            flags[i] = (sides[i] * residual < 0 ? 1 : 0) + (slack <= 0 ? tied * fabs(sides[i]) : 0);
+            parts[1][i] = fabs(parts[0][i]);
+            parts[2][i] = fabs(prediction);
+            flags[i] = (beyond | (sides[i] * residual < 0) ? 1 : 0) + (slack <= 0 ? tied * fabs(sides[i]) : 0);
         }
-        for (int k = 0; k < 4; k++) job->sums[k] += dot(weights, parts[k], 1, size);
+        for (int k = 0; k < 3; k++) job->sums[k] += dot(weights, parts[k], 1, size);
         const int flagged = total(flags, size) > 0;
         for (Index i = 0; flagged && i < size; i++)
             job->positions[suspects] = begin + i, job->predictions[suspects] = predictions[i], suspects += flags[i] > 0;
@@ -357,7 +356,7 @@ static PyObject *py_measure(PyObject *self, PyObject *args) {
     job.positions = borrow_vector(&rows->loans, positions, "positions", INT64, rows->count, WRITE).data;
     job.predictions = borrow_matrix(&rows->loans, predictions, "predictions", rows->count, 1, WRITE).data;
     if (!PyErr_Occurred()) run_measure(&job);
-    return finish(rows) ? Py_BuildValue("ddddn", job.sums[0], job.sums[1], job.sums[2], job.sums[3], job.suspects) : NULL;
+    return finish(rows) ? Py_BuildValue("dddn", job.sums[0], job.sums[1], job.sums[2], job.suspects) : NULL;
 }
 
 static PyMethodDef methods[] = {
