@@ -99,6 +99,8 @@ class _Joint:
         self.crossed = crossings.count
         if crossings.deepest.max() <= self.setting.slack:
             ledger.offer(start, self.apart)
+        elif self.apart.objective <= self.apart.rounding:  # an exact fit suits every level
+            self.fall_back(start)
         elif not crossings.count and (moved := lifted(self.models[0], start, crossings.deepest)) is not None:
             ledger.offer(moved, self.measured(moved))
         if ledger.proved:

@@ -35,6 +35,10 @@ def test_random_awkward_problems(seed):
     assert check_noncrossing(seed) == []
 
 
+def test_an_exact_fit_is_not_spoilt_by_parting_its_levels():
+    assert check_noncrossing(10260) == []
+
+
 def test_the_fit_says_what_crossed_and_what_the_order_cost():
     features, target = table(200)
     design = reference.with_ones(features)
