@@ -26,6 +26,8 @@ def check_output(path: Path, keep: Iterable[Path] = ()) -> None:
                 )
         if str(path) == "-":
             raise OutputError("Cannot write to '-': give a file's name. Without one, results are printed.")
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()  # from Python 3.14, the tests below hide errors such as a name that is too long
         if path.is_dir():
             raise OutputError(f"Cannot write {path}: it is a folder. Give a file's name.")
         if path.exists() and not os.access(path, os.W_OK):

@@ -169,9 +169,8 @@ def _from_pandas(series: Any, name: str) -> pl.Series:
     if type(dtype).__name__ == "PeriodDtype":
         return _from_pandas(series.dt.to_timestamp(), name)
     if dtype.kind in "mM":
-        return pl.Series(
-            series.to_numpy(f"{dtype.kind}8[us]", na_value=np.dtype(f"{dtype.kind}8[us]").type("NaT"))
-        )
+        micro = np.dtype(f"{dtype.kind}8[us]")
+        return pl.Series(series.to_numpy(micro, na_value=micro.type("NaT", "us")))
     if dtype.kind in "biu":  # not by way of floats, which would merge long ids
         wide = {"b": bool, "i": np.int64, "u": np.uint64}[dtype.kind]
         if not series.hasnans:

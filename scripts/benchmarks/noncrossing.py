@@ -76,7 +76,7 @@ def _highs(design: Any, target: Any, levels: list[float]) -> tuple[float, float 
     """The dual form, which has an equation for each coefficient and not for each row, by the interior-point
     method. Building the matrix is not timed."""
     each, high = np.eye(len(levels)), np.repeat(levels, len(target))
-    matrix = sparse.kron(np.vstack([each, np.diff(each, axis=0)]), design, format="csr").T
+    matrix = sparse.kron(sparse.coo_array(np.vstack([each, np.diff(each, axis=0)])), design, format="csr").T
     ordered = matrix.shape[1] - len(high)
     costs = np.concatenate([-np.tile(target, len(levels)), np.zeros(ordered)])
     bounds = np.vstack([np.column_stack([high - 1, high]), np.tile([0, np.inf], (ordered, 1))])

@@ -17,9 +17,10 @@ def joint_optimum(design, target, levels, weights=None, l1_penalty=0.0, rows=Non
     """
     weights = np.ones(len(target)) if weights is None else weights
     design, target, weights = design[weights > 0], target[weights > 0], weights[weights > 0]
-    width, each = design.shape[1], sparse.eye(len(levels))
+    width, each = design.shape[1], sparse.eye_array(len(levels))
     matrix, limits = rows or (np.empty((0, width)), np.empty(0))
-    order = sparse.kron(np.diff(np.eye(len(levels)), axis=0), np.unique(design, axis=0))
+    steps = sparse.coo_array(np.diff(np.eye(len(levels)), axis=0))
+    order = sparse.kron(steps, np.unique(design, axis=0))
     parts = [
         (sparse.kron(each, design), np.tile(target, len(levels))),
         (sparse.kron(each, np.eye(width)[int(intercept) :]), np.zeros(len(levels) * (width - intercept))),

@@ -178,10 +178,12 @@ def test_a_search_that_reports_no_events_proves_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["highs", SCIP])
-@pytest.mark.parametrize("limit", [1e-9, 1e-30])
-@pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.parametrize(("limit", "tied"), [(1e-9, False), (1e-30, False), (1e-9, True)])
 def test_integers_beside_a_limit_that_stands_for_strictly_positive(solver, limit, tied):
-    """Zero misses it by a trifle. If the coefficients are `tied`, only a whole step mends that."""
+    """Zero misses it by a trifle. If the coefficients are `tied`, only a whole step mends that.
+
+    A tie may itself be missed by as little as 1e-30, so it would leave that limit two right answers.
+    """
     rows = [{"terms": {"x1": 1, "x2": 0.3}, "min": limit}]
     rows += [{"terms": {"x1": 1, "x2": -1}, "min": 0, "max": 0}] * tied
     options = {"integer": ["x1"], "bounds": {"x1": {"min": -2, "max": 3}}, "constraints": rows}
