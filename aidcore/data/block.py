@@ -75,7 +75,8 @@ class Block:
         xp = self.xp
         if self._kernels(PASSES) and are_plain(labels, integers=True):
             return self._scattered_sums(labels, count)
-        parts = [self._sum_of(labels == label)[None, :] for label in range(min(count, _LARGE_CLUSTERS))]
+        with np.errstate(over="ignore", invalid="ignore"):  # the loop refuses sums that have overflowed
+            parts = [self._sum_of(labels == label)[None, :] for label in range(min(count, _LARGE_CLUSTERS))]
         if count > _LARGE_CLUSTERS:
             positions = xp.nonzero(labels >= _LARGE_CLUSTERS)[0]
             others = xp.take(labels, positions) - _LARGE_CLUSTERS

@@ -34,6 +34,7 @@ _RIDGES = (1e-13, 1e-11, 1e-9)  # the least that lets a singular Gram matrix be 
 _SWEEPS = 12  # a raw polynomial gains a power or more with each
 _FAR = 100  # typical sizes; a row with a larger entry is scaled down while redundancy is judged
 _EXACT = 1e-12  # of the rounding in other data: what double-double leaves among columns that have none
+_SPURIOUS = 1e-21  # of a combination's terms: less than columns of 45 bits can show, if they have no rounding
 _AT_ONCE = 2**19  # entries of new columns that a block holds at one time
 
 _Rounding: TypeAlias = tuple[DataRounding, HostArray]
@@ -122,7 +123,8 @@ def find_redundant(rows: Rows, roles: Roles) -> tuple[HostArray, Basis]:
         redundant[changed] = real == 0
         # A weight that is only rounding would tie the combination to a coefficient that has no part in it.
         spurious = np.zeros_like(basis.high, dtype=bool)
-        spurious[:, changed] = np.abs(basis.high[:, changed]) * typical[:, None] < WRITTEN * rounding.terms
+        shares = np.abs(basis.high[:, changed]) * typical[:, None]
+        spurious[:, changed] = shares < np.maximum(WRITTEN * rounding.terms, _SPURIOUS * shares.sum(axis=0))
         spurious &= redundant & basis.differs & roles.restricted[:, None]
         basis = replace(basis, high=basis.high * ~spurious, low=basis.low * ~spurious)
     return redundant, basis

@@ -190,7 +190,7 @@ def test_a_stop_among_the_shared_levels_keeps_the_first_fit(status, monkeypatch)
 
 def test_extra_memory_stays_within_half_of_the_data(loops):
     random = np.random.default_rng(0)
-    features = random.normal(size=(300_000, 10))
+    features = random.normal(size=(600_000, 10))  # so that one block's temporaries are a small part
     targets = features.sum(axis=1) + random.normal(size=len(features))
     fit(table("plain"))  # for the imports
     loops.clear()

@@ -88,15 +88,18 @@ def test_an_optimum_far_from_the_separate_fits_takes_few_rounds_and_clusters():
     assert fit.iterations <= 4 and fit.clusters < 3000
 
 
-def test_noise_that_vanishes_at_one_end_takes_few_rounds_and_clusters():
+def test_noise_that_vanishes_at_one_end_takes_few_rounds_and_clusters(monkeypatch):
+    """The separate fits are then far from the joint one, so bands around them would hold the wrong rows."""
     rng = np.random.default_rng(0)
     features = rng.random((150_000, 4))
     target = features.sum(axis=1) + features[:, 0] ** 2 * rng.normal(size=150_000)
-    (fit,) = aidcore.fit(
-        "regression", features, target, quantile=[0.1, 0.3, 0.5, 0.7, 0.9], noncrossing=True
-    ).fits
+    options = {"quantile": [0.1, 0.3, 0.5, 0.7, 0.9], "noncrossing": True}
+    (fit,) = aidcore.fit("regression", features, target, **options).fits
+    monkeypatch.setattr("aidcore.engine.ordered.loop.approach", lambda *arguments: ())
+    (direct,) = aidcore.fit("regression", features, target, **options).fits
     assert fit.status == "optimal" and fit.details["crossed_rows"] > 5000
-    assert fit.iterations <= 3 and fit.clusters < 2500
+    assert fit.objective == pytest.approx(direct.objective, rel=1e-9)
+    assert fit.iterations < direct.iterations and fit.clusters < direct.clusters / 2
 
 
 @pytest.mark.parametrize("case", ["timestamp", "powers of the year"])
