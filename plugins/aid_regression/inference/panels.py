@@ -41,7 +41,7 @@ from aidcore.plugin import (
     segment_sum,
 )
 
-# Chosen by the simulation in scripts/benchmarks/intervals.py, whose coverage docs/performance.md reports.
+# Chosen by the simulation in scripts/benchmarks/intervals.py, whose coverage docs/panels.md reports.
 _SHORT, _SHORT_BANDWIDTHS = 50, 2  # a short level has fewer rows than this, or than this over the bandwidth
 _MANY_SHORT, _SHORT_SHARE = 50, 0.1  # such levels, and their share of the rows, that make a panel short
 _UNITS = 4096  # independent units are pooled into so many, which adds about 1% of noise to an error
