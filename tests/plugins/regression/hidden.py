@@ -129,7 +129,7 @@ def faults(hidden, fit, optimum, tolerance=TOLERANCE):
         found.append(f"false objective: {fit.objective!r} for coefficients that reach {reached!r}")
     if fit.status == "optimal" and abs(reached - optimum) > 1.001 * tolerance * reached + exact:
         found.append(f"false optimal: {reached!r} against {optimum!r}")
-    if max([fit.bound, *(entry.bound for entry in fit.trace)]) > optimum * (1 + 1e-10) + exact:
+    if max([fit.bound, *(entry.bound or 0.0 for entry in fit.trace)]) > optimum * (1 + 1e-10) + exact:
         found.append(f"false bound: {fit.bound!r} against {optimum!r}")
     for row, end in hidden.limits:
         if row @ x - end > 1e-7 * (np.abs(row) @ np.abs(x)) + (
