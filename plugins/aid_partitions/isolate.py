@@ -104,5 +104,6 @@ def _isolate_first(
     in_last = bins == last
     chosen = (bins < last) | (in_last & ((xp.cumulative_sum(xp.astype(in_last, xp.int32)) - 1) % stride == 0))
     labels = xp.asarray(labels, copy=True)
-    labels[opposed] = xp.where(chosen, ALONE, xp.take(block.asarray(siblings), labels[opposed]))
+    moved = xp.where(chosen, ALONE, xp.take(block.asarray(siblings), labels[opposed]))
+    labels[opposed] = xp.astype(moved, labels.dtype)
     return labels

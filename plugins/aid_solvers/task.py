@@ -76,7 +76,10 @@ class Terms:
     def typical(self, point: HostArray) -> float:
         """The median size of the residuals that are more than rounding, or 0 if none is."""
         sizes = np.abs(self.residuals(point))
-        sizes = np.sort(sizes[sizes > _TIED * (np.abs(self.features) @ np.abs(point))])
+        # Near the point zero, a row whose target is zero has no terms by which to judge rounding.
+        targets = np.abs(self.targets[self.targets != 0])
+        terms = np.maximum(np.abs(self.features) @ np.abs(point), targets.min() if len(targets) else 0.0)
+        sizes = np.sort(sizes[sizes > _TIED * terms])
         return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
 
     def scale(self, point: HostArray) -> float:

@@ -205,7 +205,7 @@ def test_hidden_tables_are_proved(seed):
     assert check_hidden(seed) == []
 
 
-@pytest.mark.parametrize("seed", [28, 376, 767, 819, 847, 3619])
+@pytest.mark.parametrize("seed", [28, 376, 767, 819, 847, 3619, 10085, 20506])
 def test_hidden_tables_that_float64_cannot_hold_get_no_false_claim(seed):
     assert [fault for fault in check_hidden(seed) if not fault.startswith("unproved")] == []
 

@@ -137,6 +137,8 @@ def _breach(program: Program, x: HostArray) -> float:
 
 def is_infeasible(model: LinearModel, x: HostArray) -> bool:
     """Whether the least total breach of the limits is provably above zero."""
+    if model.contains(model.snap(np.zeros((len(model.names), 1)))):  # a proof from a far x may be rounding
+        return False
     if model.radius is not None and is_infeasible(replace(model, radius=None), x):
         return True
     no_rows = Aggregate(np.empty((0, len(model.names))), np.empty((0, 1)), np.empty(0))

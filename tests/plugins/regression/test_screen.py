@@ -88,7 +88,7 @@ def test_the_audit_charges_for_a_difference_that_rounding_hides():
     assert one > 0.5 * np.abs(length).sum() and both == 0
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", [*range(25), 21868])
 def test_nearly_collinear_columns_agree_with_enumeration(seed):
     assert check_collinear(seed) == []
 
