@@ -229,8 +229,9 @@ def _far_rows(probe: _Probe, block: Block, predictions: Array) -> tuple[Array, f
     xp, targets = block.xp, block.targets
     assert targets is not None
     beyond = (xp.abs(targets) > probe.far) & (2 * xp.abs(predictions) < xp.abs(targets))
-    losses = to_host(block.weigh(probe.loss(targets))[beyond])
-    return beyond, ExactSum.of(losses.tolist()) if len(losses) else 0.0
+    if not xp.count_nonzero(beyond):
+        return beyond, 0.0
+    return beyond, ExactSum.of(to_host(block.weigh(probe.loss(targets))[beyond]).tolist())
 
 
 def _measure_by_kernel(kernels: Any, probe: _Probe, block: Block, labels: Array) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +58,8 @@ def suits(run: Run, model: LinearModel) -> bool:
     if np.count_nonzero(dependent & model.integer) > spare:
         return False
     # Branching divides by the variances, and rounding may leave a dependent column's at or below zero.
-    return not dependent.any() or bool((_inverse(run.rows.gram, model.free).diagonal() > 0).all())
+    inverse = partial(_inverse, run.rows.gram, model.free)
+    return not dependent.any() or bool((run.clock.within_limit(inverse).diagonal() > 0).all())
 
 
 def search_integers(run: Run, model: LinearModel, start: HostArray | None, cutoff: float | None) -> Outcome:
@@ -151,11 +152,15 @@ class _IntegerSearch(Search[_Node]):
         restated = self.run.clock.within_limit(lambda: Coordinates.of(self.run.rows, plain))
         return restated.rows is self.run.rows and len(restated.model.free) == len(plain.free)
 
+    @cached_property
+    def inverse(self) -> HostArray:
+        """The Hessian's, which is final once the root is solved."""
+        return _inverse(self.hessian, self.model.free)
+
     def rounded(self, point: HostArray) -> HostArray:
         """Round the best determined coefficient, let the others follow as the Hessian says, and repeat
         (Babai, 1986). A ball rounds inwards."""
-        x, left = point[:, 0].copy(), np.flatnonzero(self.integer).tolist()
-        inverse = _inverse(self.hessian, self.model.free)
+        x, inverse, left = point[:, 0].copy(), self.inverse, np.flatnonzero(self.integer).tolist()
         while left:
             index = left.pop(int(inverse.diagonal()[left].argmin()))
             whole = np.round(x[index]) if self.model.radius is None else np.trunc(x[index])
